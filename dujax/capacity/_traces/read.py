@@ -1,0 +1,77 @@
+"""From a file, a frame or an array to a `Trace`."""
+
+from collections.abc import Sequence
+from datetime import timedelta
+from typing import Any
+
+from .trace import Trace
+
+
+def read_trace(
+    source: Any,
+    *,
+    time: str | None = None,
+    load: str | Sequence[str] | None = None,
+    group: str | None = None,
+    bin: str | float | timedelta | None = None,
+    time_unit: str | None = None,
+    kind: str | None = None,
+    aggregate: str | None = None,
+    repeats: str | None = None,
+    negatives: str = "error",
+    missing: str | None = None,
+    keep_failed: bool = False,
+    skip_bad_rows: bool = False,
+    zone: str | None = None,
+    date_order: str | None = None,
+    date_format: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    skip_rows: int | None = None,
+    sheet: str | None = None,
+) -> Trace:
+    """Read a binned series, a fleet of them or a raw request log onto an even grid of bins.
+
+    Whatever has one sensible reading is found by itself, and `Trace.description` says what was
+    found. Whatever is dropped, filled or assumed is in `Trace.notes`.
+
+    Args:
+        source: A path to CSV, TSV, Parquet or xlsx, gzipped or not; "-" for standard input; an
+            open file; a pandas or Polars frame or series; a dict of columns; or an array of
+            loads, with one column for each series.
+        time: The time column, or "none" to ignore times. Columns are named in any letter case,
+            or by their position from 1.
+        load: The load column, or several for a fleet. By default every numeric column.
+        group: A column whose values give one series each.
+        bin: The width of a bin: "30s", "5m", "1h", a `timedelta`, or seconds. For loads without
+            times it is their step, and the first load is at midnight.
+        time_unit: The unit of numeric times: "ns", "us", "ms", "s", "min", "h", "d", or "excel"
+            for a spreadsheet's serial dates.
+        kind: "requests" if each row is a request, so that an empty bin is zero load, or
+            "samples" if each row measures the load, so that an empty bin is unknown.
+        aggregate: How the rows of one bin are combined: "sum", "mean", "max" or "count".
+        repeats: What samples with the same time become: "max", "mean", "sum", "first", "last",
+            "unknown" or "error". By default a few take their maximum, and many are an error.
+        negatives: What negative loads become: "error", "keep", "zero" or "unknown".
+        missing: What a bin without a load is, "unknown" or "zero", whatever the `kind`.
+        keep_failed: Keep the requests that have no response tokens.
+        skip_bad_rows: Leave out, and report, times and loads that cannot be read.
+        zone: The IANA time zone whose midnights cut the days. Dates that name no zone are read
+            as being in it.
+        date_order: "dmy", "mdy" or "ymd", for dates like 01/02/2024.
+        date_format: The dates' strftime format.
+        separator: The character between columns, or "tab".
+        decimal: The decimal mark, "." or ",".
+        encoding: The text encoding, where it is not UTF-8 and no byte-order mark gives it.
+        skip_rows: The number of lines above the header.
+        sheet: The workbook's sheet, by name or by its position from 1.
+
+    Returns:
+        The trace.
+
+    Raises:
+        TraceError: If the source is unreadable, ambiguous or too large. The message names the
+            cause and the option that settles it.
+    """
+    raise NotImplementedError
