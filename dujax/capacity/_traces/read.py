@@ -1,10 +1,20 @@
 """From a file, a frame or an array to a `Trace`."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from datetime import timedelta
 from typing import Any
 
+import polars as pl
+
+from .assemble import assemble
+from .durations import bin_width
+from .errors import TraceError
+from .files import file_name, is_file, read_file
+from .frames import read_object
+from .options import Options
 from .trace import Trace
+from .zones import check_zone
 
 
 def read_trace(
@@ -40,9 +50,10 @@ def read_trace(
         source: A path to CSV, TSV, Parquet or xlsx, gzipped or not; "-" for standard input; an
             open file; a pandas or Polars frame or series; a dict of columns; or an array of
             loads, with one column for each series.
-        time: The time column, or "none" to ignore times. Columns are named in any letter case,
-            or by their position from 1.
-        load: The load column, or several for a fleet. By default every numeric column.
+        time: The time column, "date+hour" for two, or "none" to ignore times. Columns are named
+            in any letter case, or by their position from 1.
+        load: The load column, or several for a fleet; "a+b" adds two columns. By default every
+            numeric column, or the total tokens of a BurstGPT log.
         group: A column whose values give one series each.
         bin: The width of a bin: "30s", "5m", "1h", a `timedelta`, or seconds. For loads without
             times it is their step, and the first load is at midnight.
@@ -74,4 +85,24 @@ def read_trace(
         TraceError: If the source is unreadable, ambiguous or too large. The message names the
             cause and the option that settles it.
     """
-    raise NotImplementedError
+    options = Options(**{name: value for name, value in locals().items() if name != "source"})
+    try:
+        with ExitStack() as stack:
+            return _read(source, stack, options)
+    except pl.exceptions.PolarsError as error:
+        cause = str(error).strip().partition("\n")[0][:200]
+        raise TraceError(
+            f"the trace is damaged ({cause}): look for a stray quote or a file that was cut short"
+        ) from error
+
+
+def _read(source: Any, stack: ExitStack, options: Options) -> Trace:
+    check_zone(options.zone)
+    if options.bin is not None:
+        bin_width(options.bin)
+    notes: list[str] = []
+    if is_file(source):
+        table = read_file(source, stack, options, notes)
+        return assemble(table, f"{file_name(source)} ({table.format})", options, notes)
+    table = read_object(source)
+    return assemble(table, table.format, options, notes)

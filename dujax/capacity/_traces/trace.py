@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from .durations import DAY, SECOND
 from .errors import TraceError, count, listing, names, quote
-
-_DAY = 86_400_000_000  # microseconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,10 +80,10 @@ class Trace:
                 "the trace has no times, so it has no days: name its time column with --time, "
                 "or give the step between its loads with --bin, such as --bin 5m"
             )
-        step = round(self.step * 1e6)
-        if step > _DAY:
+        step = round(self.step * SECOND)
+        if step > DAY:
             raise TraceError(
-                f"a bin is {step / _DAY:g} days long, so the trace cannot be cut into days: "
+                f"a bin is {step / DAY:g} days long, so the trace cannot be cut into days: "
                 "use bins of a day or less"
             )
         numbers, table, sizes = _cut(self.times.astype(np.int64), step, loads)
@@ -112,9 +111,9 @@ def _cut(
     clock: np.ndarray, step: int, loads: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Day numbers, a NaN-padded row of loads for each day, and the bins that each should have."""
-    before, after = clock[0] % _DAY // step, (-clock[-1] - 1) % _DAY // step
+    before, after = clock[0] % DAY // step, (-clock[-1] - 1) % DAY // step
     # Where the clock goes back across midnight, the repeated hour stays with the new day.
-    day = np.pad(np.maximum.accumulate(clock // _DAY), (before, after), mode="edge")
+    day = np.pad(np.maximum.accumulate(clock // DAY), (before, after), mode="edge")
     numbers, sizes = np.unique(day, return_counts=True)
     table = np.full((len(numbers), sizes.max()), np.nan)
     padded = np.pad(loads, (before, after), constant_values=np.nan)

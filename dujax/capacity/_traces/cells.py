@@ -1,0 +1,71 @@
+"""What a cell of text looks like: empty, a number, a date, a time of day or a word."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+from typing import Literal
+
+Look = Literal["empty", "number", "date", "clock", "text"]
+
+NO_VALUE = (
+    "",
+    "-",
+    "--",
+    "–",
+    "—",
+    "na",
+    "n/a",
+    "#n/a",
+    "nan",
+    "nat",
+    "null",
+    "none",
+    "<na>",
+    r"\n",
+)
+"""How people and programs write that a value is unknown, in lower case."""
+UNIT = r"^[$€£¥]\s*|\s*[%$€£¥]$|\s+[A-Za-zµμ][A-Za-z/]*$"
+"""A unit typed beside a number."""
+
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_PATTERNS: dict[Look, re.Pattern[str]] = {
+    "date": re.compile(
+        r"\[?([a-z]{3,9},? )?("
+        r"\d{4}([-/.])\d\d?\3\d\d?|\d\d?([-/.])\d\d?\4(\d{4}|\d\d)|\d{8}(?=[t ]\d\d:?\d\d)"
+        r"|\d{4}年\d\d?月\d\d?日"
+        rf"|(\d\d?|\d{{4}})[-/. ]+{_MONTH}[-/., ]+\d{{1,4}}|{_MONTH}[-/. ]+\d\d?[-/, ]+\d{{2,4}}"
+        r")($|[t_:, ] ?(at )?\d.*)"
+    ),
+    "clock": re.compile(r"\d+:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)?"),
+    "number": re.compile(
+        r"[-+−(]?((\d{1,3}([ ,.'’]\d{3})+|\d+)([.,]\d*)?|[.,]\d+|inf(inity)?)(e[-+−]?\d+)?[-)]?"
+    ),
+}
+_LONGEST_VALUE = 80
+
+
+def look(cell: str | None) -> Look:
+    """Classify one cell."""
+    text = unicodedata.normalize("NFKC", cell or "").strip().strip('"').lower()
+    if text in NO_VALUE:
+        return "empty"
+    if len(text) > _LONGEST_VALUE:
+        return "text"
+    for kind, pattern in _PATTERNS.items():
+        if pattern.fullmatch(re.sub(UNIT, "", text) if kind == "number" else text):
+            return kind
+    return "text"
+
+
+def usual_look(cells: Iterable[str | None]) -> Look:
+    """The look of most cells that are not empty. A value wins a tie with a word."""
+    looks: Counter[Look] = Counter(map(look, cells))
+    del looks["empty"]
+    return max(looks, key=lambda kind: (looks[kind], kind != "text")) if looks else "empty"
+
+
+def words(name: str) -> tuple[str, ...]:
+    """A name's words in lower case, so that "Total tokens" and "totalTokens" compare equal."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
+    return tuple(re.findall(r"[^\W_]+", spaced.casefold()))

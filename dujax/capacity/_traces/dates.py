@@ -1,0 +1,141 @@
+"""Dates written as text. Polars reads them; this module finds out how they are spelled."""
+
+import polars as pl
+
+from .durations import DAY, SECOND
+from .errors import TraceError, quote
+from .options import Options
+
+_ISO = [f"%Y-%m-%d{t}%H:%M:%S%.f{z}" for z in ("", "Z") for t in " T"]
+_PARTS = (
+    r"(?i)^\[?(?:(?<date>.*?)(?:[T_:, ]+|\s+at\s+))??"
+    r"(?<h>\d{1,3}):(?<m>\d\d)(?::(?<s>\d\d(?:[.,]\d+)?))?\s*(?<half>[ap]m)?\s*"
+    r"(?<utc>Z|UTC|GMT)?\s*(?:(?<sign>[-+])(?<zh>\d\d?):?(?<zm>\d\d)?(?: UTC)?)?\]?$"
+)
+_WEEKDAY = r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*"
+_ORDERS = {
+    "ymd": ("%Y %m %d", "%y %m %d"),
+    "dmy": ("%d %m %Y", "%d %m %y"),
+    "mdy": ("%m %d %Y", "%m %d %y"),
+}
+_UNAMBIGUOUS = ("%d %B %Y", "%B %d %Y", "%Y %B %d", "%d %B %y", "%B %d %y", "%Y%m%d")
+
+
+def read_dates(cells: pl.Series, options: Options, notes: list[str]) -> pl.DataFrame:
+    """Read dates, or bare times of day.
+
+    Returns:
+        The columns "clock", microseconds on the written clock, null where unreadable; "offset",
+        the written offset from UTC, null where there is none; and "dated", false for a bare time.
+    """
+    cells = cells.str.strip_chars(' \t\xa0"')
+    if options.date_format is not None:
+        return _formatted(cells, options.date_format)
+    for format in _ISO:  # The common case, at a fraction of the cost.
+        if _strptime(cells.drop_nulls().head(1), format).null_count() == 0:
+            clock = _strptime(cells, format)
+            if clock.null_count() == cells.null_count():
+                return _frame(clock, 0 if format.endswith("Z") else None)
+    text = cells.str.normalize("NFKC").str.replace(r"^(\d{8}T\d\d)(\d\d)(\d\d)", "${1}:${2}:${3}")
+    parts = text.str.extract_groups(_PARTS).struct.unnest()
+    timed = parts["h"].is_not_null()
+    dates = parts["date"].zip_with(timed, text)
+    days = _days(dates, bool(timed.any()), options.date_order, notes)
+    dated = days.null_count() < len(days) or dates.null_count() == len(dates)
+    bare = not dated or dates.null_count() > len(dates) / 2
+    day = pl.when(dates.is_null() & timed).then(0) if bare else pl.lit(days) * DAY
+    return parts.select(clock=day + _time_of_day(bare), offset=_offset(), dated=not bare)
+
+
+def _frame(clock: pl.Series, offset: int | pl.Series | None) -> pl.DataFrame:
+    return pl.select(clock=clock, offset=pl.lit(offset).cast(pl.Int64), dated=True)
+
+
+def _strptime(cells: pl.Series, format: str) -> pl.Series:
+    dates = cells.str.to_datetime(format, time_unit="us", strict=False, cache=False)
+    # %Y takes a year of two digits literally.
+    return pl.select(pl.when(dates.dt.year() >= 1000).then(dates.dt.epoch("us"))).to_series()
+
+
+def _formatted(cells: pl.Series, format: str) -> pl.DataFrame:
+    try:
+        return _frame(_strptime(cells, format), 0 if "z" in format.split("%")[-1][:2] else None)
+    except pl.exceptions.PolarsError as error:
+        raise TraceError(
+            f"--date-format {quote(format)} is no complete format: try one like '%d.%m.%Y %H:%M'"
+        ) from error
+
+
+def _number(part: str) -> pl.Expr:
+    return pl.col(part).str.replace(",", ".").cast(pl.Float64, strict=False).fill_null(0)
+
+
+def _time_of_day(bare: bool) -> pl.Expr:
+    hour, minute, second = map(_number, "hms")
+    half = pl.col("half").str.to_lowercase()
+    hour = pl.when(half.is_null()).then(hour).otherwise(hour % 12 + 12 * (half == "pm"))
+    seconds = 3600 * hour + 60 * minute + second
+    valid = (minute < 60) & (second < 61) & ((seconds <= 86_400) | bare)
+    return pl.when(valid).then((seconds * SECOND).round().cast(pl.Int64))
+
+
+def _offset() -> pl.Expr:
+    size = (3600 * _number("zh") + 60 * _number("zm")).cast(pl.Int64) * SECOND
+    written = pl.col("utc").is_not_null() | pl.col("sign").is_not_null()
+    return pl.when(pl.col("sign") == "-").then(-size).when(written).then(size)
+
+
+def _days(dates: pl.Series, timed: bool, order: str | None, notes: list[str]) -> pl.Series:
+    """Days since 1970. Only the distinct spellings are read, and they are few."""
+    written = dates.drop_nulls().unique(maintain_order=True)
+    text = (
+        written.str.replace(_WEEKDAY, "").str.replace_all(r"[-/., 年月日]+", " ").str.strip_chars()
+    )
+    text = text.str.replace(r"(?i)\bsept\b", "Sep")
+
+    def read(*formats: str) -> pl.Series:
+        return pl.select(pl.coalesce(_strptime(text, f) // DAY for f in formats)).to_series()
+
+    readings = {
+        name: read("%Y %m %d", *formats, *_UNAMBIGUOUS)
+        for name, formats in _ORDERS.items()
+        if order in (None, name)
+    }
+    days = _settle(readings, written, timed, notes)
+    return dates.replace_strict(written, days, default=None, return_dtype=pl.Int64)
+
+
+def _settle(
+    readings: dict[str, pl.Series], written: pl.Series, timed: bool, notes: list[str]
+) -> pl.Series:
+    """Choose among the orders of day, month and year, or ask."""
+    fewest = min(days.null_count() for days in readings.values())
+    readings = {name: days for name, days in readings.items() if days.null_count() == fewest}
+    first, *others = readings.values()
+    doubtful = (
+        written.filter(
+            pl.select(pl.any_horizontal(False, *(first.ne_missing(o) for o in others))).to_series()
+        )
+        if others
+        else written.clear()
+    )
+    if doubtful.is_empty():
+        return first
+    if "dmy" in readings and doubtful.str.contains(r"^\d+\.\d+\.\d{4}$").all():
+        return readings["dmy"]  # No locale puts the month first between points.
+    unbroken = [name for name, days in readings.items() if _consecutive(days)]
+    if timed and len(unbroken) == 1:
+        notes.append(
+            f"Dates like {quote(doubtful[0])} were read in the order {unbroken[0]}, the only one "
+            "in which the days follow each other; --date-order overrides that."
+        )
+        return readings[unbroken[0]]
+    raise TraceError(
+        f"the date {quote(doubtful[0])} can be read in several ways: pass "
+        + " or ".join(f"--date-order {name}" for name in readings)
+    )
+
+
+def _consecutive(days: pl.Series) -> bool:
+    gaps = days.drop_nulls().unique().sort().diff().drop_nulls()
+    return len(gaps) > 0 and bool((gaps == 1).all())

@@ -1,0 +1,86 @@
+"""Numbers as people write them: decimal commas, marks between thousands, units."""
+
+from collections.abc import Sequence
+
+import polars as pl
+
+from .cells import NO_VALUE, UNIT
+from .errors import TraceError, quote
+
+_SPELLINGS = {
+    ".": r"^[-+]?((\d+|[1-9]\d{0,2}(,\d\d)*([, ']\d{3})+)(\.\d*)?|\.\d+)([eE][-+]?\d+)?$",
+    ",": r"^[-+]?((\d+|[1-9]\d{0,2}([. ']\d{3})+)(,\d*)?|,\d+)([eE][-+]?\d+)?$",
+}
+_ONE_MARK = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
+
+
+def is_blank(cells: pl.Series) -> pl.Series:
+    """Which cells say that there is no value."""
+    if cells.dtype == pl.String:
+        return cells.str.strip_chars(' \t\xa0"').str.to_lowercase().is_in(NO_VALUE).fill_null(True)
+    return cells.is_nan().fill_null(True) if cells.dtype.is_float() else cells.is_null()
+
+
+def decimal_mark(columns: Sequence[pl.Series], separator: str | None, settle: bool = True) -> str:
+    """The decimal mark that the cells show.
+
+    Args:
+        columns: All the columns of numbers. One cell such as 12,5 or 1.234.567 decides for all.
+        separator: A semicolon is a sign of a locale in which 1.234 may be a whole number.
+        settle: Whether to refuse cells that could be read both ways, or to assume a point.
+    """
+    texts = [column for column in columns if column.dtype == pl.String]
+    if (
+        not texts
+        or separator != ";"
+        and not any(t.str.contains(",", literal=True).any() for t in texts)
+    ):
+        return "."
+    marked = _tidy(pl.concat([text.filter(text.str.contains("[.,]")) for text in texts]))
+    point, comma = (marked.str.contains(_SPELLINGS[mark]) for mark in ".,")
+    for_point, for_comma = (point & ~comma).sum(), (comma & ~point).sum()
+    doubtful = marked.filter(marked.str.contains(_ONE_MARK))
+    if for_point or for_comma or doubtful.is_empty() or not settle:
+        return "," if for_comma > for_point else "."
+    raise TraceError(
+        f"the mark in {quote(doubtful[0])} could stand before decimals or between thousands: name "
+        "the decimal mark with --decimal . or --decimal ,"
+    )
+
+
+def to_numbers(cells: pl.Series, mark: str) -> pl.Series:
+    """A column in float64, with null for whatever is not a finite number."""
+    if cells.dtype.is_numeric():
+        return _finite(cells.cast(pl.Float64))
+    cells = cells.cast(pl.String)
+    if mark == ",":
+        return _finite(_spelled(cells, mark))
+    numbers = cells.cast(pl.Float64, strict=False)
+    if numbers.null_count() > cells.null_count():
+        rest = (numbers.is_null() & cells.is_not_null()).arg_true()
+        numbers = numbers.scatter(rest, _spelled(cells.gather(rest), mark))
+    return _finite(numbers)
+
+
+def units(cells: pl.Series) -> list[str]:
+    """The different units typed beside a column's numbers; "" stands for none."""
+    if cells.dtype != pl.String or not cells.str.contains(UNIT).any():
+        return [""]
+    text = cells.filter(cells.str.contains(r"\d")).str.strip_chars()
+    return sorted(text.str.extract(UNIT, 0).fill_null("").str.strip_chars().unique())
+
+
+def _finite(numbers: pl.Series) -> pl.Series:
+    return numbers.set(~numbers.is_finite().fill_null(True), None)  # type: ignore[arg-type]
+
+
+def _tidy(cells: pl.Series) -> pl.Series:
+    text = cells.str.normalize("NFKC").str.strip_chars(' \t"').str.replace_all(UNIT, "")
+    text = text.str.replace_many(["−", "’"], ["-", "'"])
+    return text.str.replace(r"^\((.+)\)$|^(.+)-$", "-${1}${2}")
+
+
+def _spelled(cells: pl.Series, mark: str) -> pl.Series:
+    text = _tidy(cells).str.extract(_SPELLINGS[mark], 0)
+    text = text.str.replace_all("[, ']" if mark == "." else "[. ']", "")
+    return text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)

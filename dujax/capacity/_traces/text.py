@@ -1,0 +1,149 @@
+"""Delimited text: settle the encoding, the separator and the header, then hand it to Polars."""
+
+import codecs
+import csv
+import io
+import itertools
+from pathlib import Path
+from typing import IO
+
+import polars as pl
+
+from . import limits
+from .cells import look
+from .errors import TraceError, quote
+from .header import SAMPLE_ROWS, find_header
+from .options import Options
+from .table import OVERFLOW, Table
+
+CHUNK = 1 << 20
+
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_SEPARATOR_NAMES = {"tab": "\t", r"\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_LONGEST_LINE = 130_000  # Within what the csv module takes for one cell.
+
+
+def read_text(file: IO[bytes], scratch: Path, options: Options, notes: list[str]) -> Table:
+    """Read a seekable file of delimited text, through a UTF-8 copy in the folder `scratch`."""
+    marked = _marked_encoding(file.read(64))
+    encoding = marked or options.encoding or "utf-8"
+    try:
+        return _read_as(file, encoding, scratch, options, notes)
+    except UnicodeError as error:
+        if options.encoding and not marked or encoding not in ("utf-8", "utf-8-sig"):
+            raise TraceError(
+                f"the trace is not valid {encoding} text: name its encoding with --encoding"
+            ) from error
+    # Digits and separators are the same in every legacy code page, and Latin-1 keeps different
+    # bytes different. So only the spelling of names can suffer.
+    notes.append(
+        "The text is not UTF-8, and was read as Latin-1. Numbers are not affected; if names look "
+        "wrong, pass --encoding."
+    )
+    return _read_as(file, "latin-1", scratch, options, notes)
+
+
+def _marked_encoding(start: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):
+        if start[offset::2].count(0) > len(start) // 3 and 0 not in start[1 - offset :: 2]:
+            return encoding
+    return None
+
+
+def _read_as(
+    file: IO[bytes], encoding: str, scratch: Path, options: Options, notes: list[str]
+) -> Table:
+    file.seek(0)
+    try:
+        text = io.TextIOWrapper(file, encoding)
+    except LookupError:
+        raise TraceError(f"--encoding {quote(encoding)} is unknown: try cp1252 or utf-16") from None
+    found: list[str] = []
+    try:
+        table = _read_lines(text, scratch / "table.csv", options, found)
+    finally:
+        text.detach()
+    notes += found
+    return table
+
+
+def _read_lines(text: IO[str], copy: Path, options: Options, notes: list[str]) -> Table:
+    skipped = options.skip_rows or 0
+    lines = iter(lambda: text.readline(_LONGEST_LINE), "")
+    sample = itertools.islice(lines, skipped, skipped + SAMPLE_ROWS)
+    top = [line.removeprefix("\ufeff").removeprefix("ï»¿") for line in sample]
+    _check_is_text(top)
+    separator = _separator(top, options)
+    header = find_header(_split(top, separator), options.skip_rows, notes)
+    keys = [*map(str, range(len(header.names))), OVERFLOW]
+    chunks = itertools.chain(["".join(top[header.start :])], iter(lambda: text.read(CHUNK), ""))
+    size = breaks = 0
+    with copy.open("wb") as out:
+        out.write((separator.join(keys) + "\n").encode())
+        for chunk in chunks:
+            size, breaks = size + out.write(chunk.encode()), breaks + chunk.count("\n")
+            limits.check(size, limits.MAX_BYTES, "bytes")
+            limits.check(breaks, limits.MAX_ROWS, "rows")
+    frame = pl.scan_csv(
+        copy, separator=separator, infer_schema=False, truncate_ragged_lines=True, glob=False
+    )
+    return Table(
+        frame,
+        header.names,
+        "TSV" if separator == "\t" and len(header.names) > 1 else "CSV",
+        named=header.named,
+        first_line=skipped + header.start + 1,
+        separator=separator,
+        lines=breaks,
+    )
+
+
+def _check_is_text(top: list[str]) -> None:
+    start = "".join(top)[:4096].lstrip()
+    binary = sum(ord(c) < 9 for c in start) > len(start) / 100 + 8
+    if start.startswith("version https://git-lfs"):
+        raise TraceError("the file is a Git LFS pointer, not the trace: run 'git lfs pull'")
+    if binary or start.startswith(('{"', "{\n", "[{", "[\n", "<?xml", "<!", "<html")):
+        raise TraceError("the trace is not a table: save it as CSV, TSV, Parquet or xlsx")
+    if any(len(line) >= _LONGEST_LINE for line in top):
+        raise TraceError(
+            f"a line has more than {_LONGEST_LINE:,} characters: give each bin a line of its own"
+        )
+
+
+def _split(lines: list[str], separator: str) -> list[list[str]]:
+    return [next(csv.reader([line.rstrip("\n")], delimiter=separator)) for line in lines]
+
+
+def _separator(top: list[str], options: Options) -> str:
+    """The separator that leaves the most cells looking like numbers or dates."""
+    if options.separator is not None:
+        separator = _SEPARATOR_NAMES.get(options.separator.lower(), options.separator)
+        if len(separator.encode()) != 1 or separator.isalnum() or separator in '"\r\n':
+            raise TraceError(f"--separator is one mark such as ';', or tab, not {quote(separator)}")
+        return separator
+    lines = [line for line in top if line.strip()]
+    body = lines[len(lines) // 2 :][:20]
+
+    def score(separator: str) -> tuple[int, bool]:
+        looks = [look(cell) for row in _split(body, separator) for cell in row]
+        return len(looks) - looks.count("text") - looks.count("empty"), len(looks) > len(body)
+
+    if all(look(line) == "number" for line in body) and not any("\t" in line for line in body):
+        # "12,5" and "1 200" may be one cell or two. The header has the same number.
+        above = [line for line in lines if look(line) == "text"][-1:]
+        if options.decimal == "," or above and "," not in above[0]:
+            return ";"
+    # Spaces are found inside dates, so they separate only where nothing else does.
+    best = max(_SEPARATORS[:-1], key=score)
+    return " " if score(best) == (0, False) and score(" ")[0] >= 2 * len(body) else best
