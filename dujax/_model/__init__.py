@@ -1,0 +1,1 @@
+"""Utilities, distortions, moments, laws and solutions. Nothing here knows the solver."""

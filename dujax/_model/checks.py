@@ -1,0 +1,137 @@
+"""One statement of each rule on input, enforced at construction or, for tracers, at run time."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+Numbers = Any
+"""A number, a sequence of numbers, a NumPy or JAX array, or a tracer."""
+
+WEIGHT_SUM_TOLERANCE = 1e-6
+"""How far weights may sum from 1: a few float32 roundings, and far less than any typing slip."""
+
+
+class Rule(NamedTuple):
+    """A condition on a module's numbers.
+
+    Write `holds` with operators and array methods only, so that it stays in NumPy for concrete
+    numbers, and so that NaN makes it false.
+    """
+
+    holds: Any
+    message: str
+    shown: Any = None
+    """The offending value, quoted if it is concrete."""
+    is_level: bool = False
+    """Whether `shown` holds probability levels, which people mistype as percentages."""
+
+
+class Checked(eqx.Module):
+    """A module whose `rules` raise `ValueError` at construction if concrete numbers break them."""
+
+    def rules(self) -> Iterator[Rule]:
+        """The conditions that this module's numbers must meet."""
+        yield from ()
+
+    def __check_init__(self) -> None:
+        enforce(type(self).__name__, self.rules())
+
+
+def enforce(owner: str, rules: Iterable[Rule]) -> None:
+    """Raise `ValueError` for the first rule that concrete numbers break."""
+    with np.errstate(all="ignore"):
+        for rule in rules:
+            if not is_traced(rule.holds) and not np.all(rule.holds):
+                raise ValueError(f"{owner}: {rule.message}{_quote(rule)}")
+
+
+def _quote(rule: Rule) -> str:
+    if rule.shown is None or is_traced(rule.shown):
+        return "."
+    shown = np.asarray(rule.shown)
+    text = f"; got {_text(shown)}."
+    if rule.is_level and shown.max() > 1 and ((shown >= 0) & (shown <= 100)).all():
+        text += f" Levels are fractions: did you mean {_text(shown / 100)}?"
+    return text
+
+
+def _text(numbers: np.ndarray) -> str:
+    return np.array2string(numbers, separator=", ", threshold=12, formatter={"all": "{:g}".format})
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_numbers(name: str, value: Numbers) -> Array:
+    """`value` as a floating-point array: in NumPy if it is concrete, so that rules can see it."""
+    if is_traced(value):
+        array = jnp.asarray(value)
+        return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+    try:
+        concrete: Any = np.array(value)
+    except ValueError as error:
+        raise ValueError(f"`{name}` must be a regular array of numbers; got {value!r}.") from error
+    if jnp.issubdtype(concrete.dtype, jnp.floating):
+        return concrete
+    if concrete.dtype.kind not in "iub":
+        raise ValueError(f"`{name}` must hold real numbers; got {value!r}.")
+    return concrete.astype(float)
+
+
+def scalar(name: str, value: Numbers) -> Array:
+    array = as_numbers(name, value)
+    if array.ndim != 0:
+        raise ValueError(
+            f"`{name}` must be one number; got shape {array.shape}. Use `jax.vmap` for a batch."
+        )
+    return array
+
+
+def vector(name: str, value: Numbers) -> Array:
+    array = as_numbers(name, value)
+    if array.ndim != 1 or array.size == 0:
+        raise ValueError(
+            f"`{name}` must be a non-empty list of numbers; got shape {array.shape}."
+            + (" Use `jax.vmap` for a batch." if array.ndim > 1 else "")
+        )
+    return array
+
+
+def same_length(**named: Any) -> None:
+    if len({len(value) for value in named.values()}) > 1:
+        lengths = ", ".join(f"`{name}` has {len(value)}" for name, value in named.items())
+        raise ValueError(f"The lengths must be equal, but {lengths}.")
+
+
+def finite(name: str, value: Array) -> Rule:
+    return Rule(abs(value) < np.inf, f"`{name}` must be finite", value)
+
+
+def positive(name: str, value: Array) -> Rule:
+    return Rule((value > 0) & (value < np.inf), f"`{name}` must be positive and finite", value)
+
+
+def nonnegative(name: str, value: Array) -> Rule:
+    return Rule((value >= 0) & (value < np.inf), f"`{name}` must be finite and at least 0", value)
+
+
+def ascending(name: str, value: Array) -> Rule:
+    return Rule(value[1:] >= value[:-1], f"`{name}` must be sorted in increasing order", value)
+
+
+def probability(name: str, value: Array, *, zero: bool = False, one: bool = False) -> Rule:
+    """`value` lies between 0 and 1; `zero` and `one` admit those ends."""
+    holds = (value >= 0 if zero else value > 0) & (value <= 1 if one else value < 1)
+    interval = f"{'[' if zero else '('}0, 1{']' if one else ')'}"
+    return Rule(holds, f"`{name}` must lie in {interval}", value, is_level=True)
+
+
+def sums_to_one(name: str, value: Array) -> Rule:
+    holds = (value >= 0).all() & (abs(value.sum() - 1) <= WEIGHT_SUM_TOLERANCE)
+    return Rule(holds, f"`{name}` must be at least 0 and sum to 1", value)

@@ -1,0 +1,54 @@
+"""Continuous piecewise-linear functions."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .checks import Numbers
+
+
+def clip(x: Numbers, low: Numbers, high: Numbers) -> Array:
+    """Like `jnp.clip`, but at a tie the derivative is the one from the right, not an average."""
+    return jnp.where(x < low, low, jnp.where(x >= high, high, x))
+
+
+class Pieces(NamedTuple):
+    """The function with these sorted knots and slopes that equals `offset` at `origin`."""
+
+    knots: Float[Array, " knots"]
+    slopes: Float[Array, " knots+1"]
+    origin: Numbers = 0.0
+    offset: Numbers = 0.0
+
+    def __call__(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        # Summing the run over each piece, rather than ramps, cancels nothing for a huge x.
+        infinity = jnp.full(1, jnp.inf, self.knots.dtype)
+        low, high = jnp.append(-infinity, self.knots), jnp.append(self.knots, infinity)
+        runs = clip(x[..., None], low, high) - clip(self.origin, low, high)
+        return self.offset + (runs * self.slopes).sum(-1)
+
+    def slope(self, x: Float[Array, "*shape"], *, left: bool = False) -> Float[Array, "*shape"]:
+        """The slope just right of `x`, or just left of it."""
+        passed = x[..., None] > self.knots if left else x[..., None] >= self.knots
+        return self.slopes[passed.sum(-1)]
+
+    def shift(self, by: Numbers) -> "Pieces":
+        return self._replace(knots=self.knots + by, origin=self.origin + by)
+
+    def scale(self, factor: Numbers) -> "Pieces":
+        return self._replace(slopes=factor * self.slopes, offset=factor * self.offset)
+
+    def plus(self, other: "Pieces") -> "Pieces":
+        knots = jnp.sort(jnp.append(self.knots, other.knots))
+        starts = jnp.append(jnp.full(1, -jnp.inf, knots.dtype), knots)
+        offset = self.offset + other(jnp.asarray(self.origin))
+        return Pieces(knots, self.slope(starts) + other.slope(starts), self.origin, offset)
+
+
+def pieces_of(
+    knots: Numbers, slopes: Numbers, origin: Numbers = 0.0, offset: Numbers = 0.0
+) -> Pieces:
+    """`Pieces` from lists of numbers and arrays."""
+    slopes = jnp.asarray(slopes)
+    return Pieces(jnp.asarray(knots) if len(knots) else slopes[:0], slopes, origin, offset)

@@ -1,0 +1,44 @@
+"""What a solve returns."""
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float
+
+from .law import Law
+
+
+class RESULTS(eqx.Enumeration):
+    """How a solve ended. Compare with `==`; `RESULTS[solution.result]` gives the message."""
+
+    successful = ""
+    invalid_input = "The utility, the distortion or the moments hold a number that is not valid."
+    unbounded = "The extreme value is infinite."
+    step_limit = (
+        "The search stopped before `value` and `bound` agreed; the truth lies between them. "
+        "Raise `max_steps` or `resolution`, or accept a wider `tolerance`."
+    )
+
+
+class Solution(eqx.Module):
+    """The worst or best case of a problem.
+
+    Attributes:
+        value: The extreme value found. `law` reaches it or, where it is not attained, is the limit
+            of laws that approach it.
+        bound: A proven bound from the other side, infinite if there is none. The truth lies
+            between `value` and `bound`. Its derivative is that of `value`.
+        certified: Whether `value` and `bound` agree within the tolerance.
+        law: The extremal law.
+        attained: Whether `law` has exactly the given moments. If not, part of the highest moment
+            has escaped to infinity.
+        multipliers: One λₖ for each raw moment E[Xᵏ], in the caller's units: the rate at which
+            `value` changes with that moment while the others are held.
+        result: A member of `RESULTS`.
+    """
+
+    value: Float[Array, ""]
+    bound: Float[Array, ""]
+    certified: Bool[Array, ""]
+    law: Law
+    attained: Bool[Array, ""]
+    multipliers: Float[Array, " moments"]
+    result: RESULTS

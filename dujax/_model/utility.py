@@ -1,0 +1,152 @@
+"""What the solver needs to know of a utility, and how utilities combine."""
+
+import abc
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .checks import Checked, Numbers, Rule, as_numbers, finite, scalar
+from .pieces import Pieces, pieces_of
+
+
+class AbstractUtility(Checked):
+    """A payoff U(x) of the loss x: a piecewise-linear part plus, optionally, a curved part.
+
+    Utilities can be called, shifted, added, subtracted, negated and scaled by numbers.
+    """
+
+    __array_ufunc__ = None  # So that `numpy_scalar * utility` reaches `__rmul__`.
+
+    @abc.abstractmethod
+    def pieces(self) -> Pieces:
+        """The piecewise-linear part."""
+
+    def curve(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The rest of U. Read only if `is_curved`."""
+        return jnp.zeros_like(x)
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether U has a curved part, whatever its numbers."""
+        return False
+
+    @property
+    def bends(self) -> tuple[int, ...] | None:
+        """+1 for each convex knot and -1 for each concave one, or None.
+
+        Give a tuple only if U is piecewise linear and nondecreasing, with these bends, whatever
+        its numbers. The solver can then take its fastest route.
+        """
+        return None
+
+    def __call__(self, x: Numbers) -> Float[Array, "*shape"]:
+        """U(x), element by element."""
+        x = jnp.asarray(as_numbers("x", x))
+        linear = self.pieces()(x)
+        return linear + self.curve(x) if self.is_curved else linear
+
+    def kinks(self) -> Float[Array, " knots"]:
+        """The knots of the piecewise-linear part."""
+        return self.pieces().knots
+
+    def shift(self, by: Numbers) -> "AbstractUtility":
+        """The utility x ↦ U(x - by): the same payoff with `by` more capacity."""
+        return Shifted(self, scalar("by", by))
+
+    def __add__(self, other: "AbstractUtility | Numbers") -> "AbstractUtility":
+        if not isinstance(other, AbstractUtility):
+            other = Constant(scalar("constant", other))
+        return Sum(self, other)
+
+    def __mul__(self, factor: Numbers) -> "AbstractUtility":
+        return Scaled(self, scalar("factor", factor))
+
+    def __radd__(self, other: Numbers) -> "AbstractUtility":
+        return self + other
+
+    def __rmul__(self, factor: Numbers) -> "AbstractUtility":
+        return self * factor
+
+    def __truediv__(self, divisor: Numbers) -> "AbstractUtility":
+        return self * (1 / scalar("divisor", divisor))
+
+    def __neg__(self) -> "AbstractUtility":
+        return self * -1
+
+    def __sub__(self, other: "AbstractUtility | Numbers") -> "AbstractUtility":
+        return self + -other
+
+    def __rsub__(self, other: Numbers) -> "AbstractUtility":
+        return -self + other
+
+
+class Constant(AbstractUtility):
+    constant: Array
+
+    def rules(self) -> Iterator[Rule]:
+        yield finite("constant", self.constant)
+
+    def pieces(self) -> Pieces:
+        return pieces_of([], [0.0], offset=self.constant)
+
+
+class Shifted(AbstractUtility):
+    base: AbstractUtility
+    by: Array
+
+    def rules(self) -> Iterator[Rule]:
+        yield finite("shift", self.by)
+        yield from self.base.rules()
+
+    def pieces(self) -> Pieces:
+        return self.base.pieces().shift(self.by)
+
+    def curve(self, x: Array) -> Array:
+        return self.base.curve(x - self.by)
+
+    @property
+    def is_curved(self) -> bool:
+        return self.base.is_curved
+
+    @property
+    def bends(self) -> tuple[int, ...] | None:
+        return self.base.bends
+
+
+class Scaled(AbstractUtility):
+    base: AbstractUtility
+    factor: Array
+
+    def rules(self) -> Iterator[Rule]:
+        yield finite("factor", self.factor)
+        yield from self.base.rules()
+
+    def pieces(self) -> Pieces:
+        return self.base.pieces().scale(self.factor)
+
+    def curve(self, x: Array) -> Array:
+        return self.factor * self.base.curve(x)
+
+    @property
+    def is_curved(self) -> bool:
+        return self.base.is_curved
+
+
+class Sum(AbstractUtility):
+    first: AbstractUtility
+    second: AbstractUtility
+
+    def rules(self) -> Iterator[Rule]:
+        yield from self.first.rules()
+        yield from self.second.rules()
+
+    def pieces(self) -> Pieces:
+        return self.first.pieces().plus(self.second.pieces())
+
+    def curve(self, x: Array) -> Array:
+        return self.first.curve(x) + self.second.curve(x)
+
+    @property
+    def is_curved(self) -> bool:
+        return self.first.is_curved or self.second.is_curved

@@ -1,0 +1,1 @@
+"""The solver: standardising, two searches, and implicit derivatives."""

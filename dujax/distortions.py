@@ -1,0 +1,34 @@
+"""Weights φ(u) on the quantile levels of a loss. A level of 0.95 marks the upper 5%."""
+
+from ._model.curved_distortions import DualPower, Prelec, ProportionalHazard, TverskyKahneman, Wang
+from ._model.custom_distortions import Custom, from_spectrum, from_survival
+from ._model.distortion import AbstractDistortion, Mixture
+from ._model.linear_distortions import (
+    CVaR,
+    Expectation,
+    GlueVaR,
+    Percentiles,
+    RVaR,
+    VaR,
+    from_glue_heights,
+)
+
+__all__ = [
+    "AbstractDistortion",
+    "CVaR",
+    "Custom",
+    "DualPower",
+    "Expectation",
+    "GlueVaR",
+    "Mixture",
+    "Percentiles",
+    "Prelec",
+    "ProportionalHazard",
+    "RVaR",
+    "TverskyKahneman",
+    "VaR",
+    "Wang",
+    "from_glue_heights",
+    "from_spectrum",
+    "from_survival",
+]
