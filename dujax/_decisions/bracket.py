@@ -6,15 +6,16 @@ One loop starts, widens, narrows and confirms the bracket, so that the cost is c
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .trees import select
+
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
-_T = TypeVar("_T")
 
 # Bisection alone needs under 200 steps from the widest bracket to the narrowest.
 _MAX_STEPS = 500
@@ -62,8 +63,12 @@ class _Problem(NamedTuple):
 
     def resolution(self, x: Scalar) -> Scalar:
         """The width of a closed bracket. The floor ends a search whose answer is zero."""
-        floor = jnp.finfo(x.dtype).eps ** 2 * jnp.minimum(1, self.upper - self.lower)
-        return self.rtol * jnp.abs(x) + floor
+        return self.rtol * jnp.abs(x) + jnp.finfo(x.dtype).eps ** 2 * self.unit
+
+    @property
+    def unit(self) -> Scalar:
+        """A scale for decisions near zero, which have none of their own."""
+        return jnp.minimum(1, self.upper - self.lower)
 
     @property
     def farthest(self) -> Scalar:
@@ -80,7 +85,7 @@ class _State(NamedTuple):
     confirming: Flag
     """Whether `x` is the last look, just right of a closed bracket."""
     moves: Float[Array, "2"]
-    """The lengths of the last two steps, the older first."""
+    """How far the last two steps went into the bracket, the older first."""
     on_plateau: Flag
     invalid: Flag
     done: Flag
@@ -119,7 +124,7 @@ def find_crossing(
 
 def _step(problem: _Problem, state: _State, point: Point) -> _State:
     first = state.steps == 0
-    over = _select(first, point, state.over)
+    over = select(first, point, state.over)
     slack = problem.slack(over)
     fits = point.cost <= problem.budget + slack
     confirmed = state.confirming & fits
@@ -131,8 +136,8 @@ def _step(problem: _Problem, state: _State, point: Point) -> _State:
     keep = state.confirming & ((state.within.cost <= problem.budget) | resting)
     invalid = jnp.isnan(point.cost)
     state = state._replace(
-        over=_select(fits, over, point),
-        within=_select(fits & ~keep, point, state.within),
+        over=select(fits, over, point),
+        within=select(fits & ~keep, point, state.within),
         # A failed last look shows that the slack, set far from here, was too kind: widen again.
         bracketed=fits | (state.bracketed & ~state.confirming),
         on_plateau=confirmed & flat & (point.cost >= problem.budget - slack),
@@ -142,9 +147,9 @@ def _step(problem: _Problem, state: _State, point: Point) -> _State:
     )
     width = state.within.x - state.over.x
     closed = state.bracketed & (width <= problem.resolution(state.within.x))
-    inside = jnp.where(closed, _last_look(problem, state), _narrow(problem, state, point))
+    inside = jnp.where(closed, _last_look(problem, state), _narrow(problem, state))
     x = jnp.where(state.bracketed, inside, _widen(problem, state))
-    moves = jnp.stack([state.moves[1], jnp.where(state.bracketed, jnp.abs(x - point.x), jnp.inf)])
+    moves = jnp.stack([state.moves[1], jnp.where(state.bracketed, _move(state, x), jnp.inf)])
     return state._replace(x=x, confirming=closed, moves=moves)
 
 
@@ -158,7 +163,7 @@ def _widen(problem: _Problem, state: _State) -> Scalar:
     return jnp.where(jnp.isfinite(problem.upper), problem.upper, x)
 
 
-def _narrow(problem: _Problem, state: _State, last: Point) -> Scalar:
+def _narrow(problem: _Problem, state: _State) -> Scalar:
     """A Newton step if it stays in the bracket and the steps are shrinking; otherwise bisection."""
     over, within = state.over, state.within
     width = within.x - over.x
@@ -170,7 +175,10 @@ def _narrow(problem: _Problem, state: _State, last: Point) -> Scalar:
     # A point at the budget's height may be anywhere on a plateau, so its slope says nothing.
     trusted = (within.cost < 2 * problem.budget - target) | (within.slope < over.slope / 2)
     nearer = trusted & (jnp.abs(from_within) < from_over)
-    x = jnp.where(nearer, within.x + from_within, over.x + from_over)
+    # The target moves with the slack, and may have moved just out of the bracket.
+    x = jnp.where(
+        nearer, within.x + jnp.minimum(from_within, 0), over.x + jnp.maximum(from_over, 0)
+    )
     # Where the cost bends down onto a plateau, Newton lands just past the edge every time. Backing
     # off by a share that shrinks with the bracket keeps the convergence faster than linear.
     repeated = ~nearer & (jnp.abs(x - within.x) <= margin)
@@ -178,7 +186,7 @@ def _narrow(problem: _Problem, state: _State, last: Point) -> Scalar:
     x = jnp.where(repeated, within.x - share * width, x)
     usable = (x >= over.x - margin) & (x <= within.x + margin)
     x = jnp.clip(x, over.x + margin, within.x - margin)
-    usable &= (x > over.x) & (jnp.abs(x - last.x) < state.moves[0] / 2)
+    usable &= (x > over.x) & (_move(state, x) < state.moves[0] / 2)
     return jnp.where(usable, x, over.x + width / 2)
 
 
@@ -186,15 +194,16 @@ def _last_look(problem: _Problem, state: _State) -> Scalar:
     """A point past the slack: strictly within budget on a slope, and past a plateau's edge."""
     over, within = state.over, state.within
     excess = jnp.maximum(within.cost - problem.budget, 0)
-    step = jnp.where(_slopes(over), -2 * excess / over.slope, 0)
     # A slope that is only noise must not carry the answer along a plateau.
-    step = jnp.minimum(step, problem.rtol**0.5 * jnp.abs(within.x))
+    scale = jnp.abs(within.x) + jnp.abs(problem.lower) + problem.unit
+    real = (within.slope < _FLAT * over.slope) & (-within.slope * scale > problem.slack(over))
+    step = jnp.where(real, -2 * excess / within.slope, 0)
     return jnp.minimum(within.x + step + problem.resolution(within.x), problem.upper)
+
+
+def _move(state: _State, x: Scalar) -> Scalar:
+    return jnp.minimum(x - state.over.x, state.within.x - x)
 
 
 def _slopes(point: Point) -> Flag:
     return (point.slope < 0) & jnp.isfinite(point.slope) & jnp.isfinite(point.cost)
-
-
-def _select(condition: Flag, if_true: _T, if_false: _T) -> _T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -96,10 +97,10 @@ def least_decision(
     """
     _check(budget, lower, upper, rtol)
     dtype = jnp.result_type(float, budget, lower, upper)
-    limits = (jnp.asarray(number, dtype) for number in (budget, lower, upper))
     args = jax.tree.map(lambda leaf: jnp.asarray(leaf) if type(leaf) is float else leaf, args)
     weak = all(jax.typeof(number).weak_type for number in (budget, lower, upper))
-    return _least_decision(cost, args, *limits, weak, rtol, throw)
+    budget, lower, upper = (jnp.asarray(number, dtype) for number in (budget, lower, upper))
+    return _least_decision(cost, args, budget, lower, upper, weak, rtol, throw)
 
 
 def _check(budget: ArrayLike, lower: ArrayLike, upper: ArrayLike, rtol: float | None) -> None:
