@@ -60,7 +60,7 @@ def look(cell: str | None) -> Look:
 
 def usual_look(cells: Iterable[str | None]) -> Look:
     """The look of most cells that are not empty. A value wins a tie with a word."""
-    looks: Counter[Look] = Counter(map(look, cells))
+    looks = Counter[Look](map(look, cells))
     del looks["empty"]
     return max(looks, key=lambda kind: (looks[kind], kind != "text")) if looks else "empty"
 

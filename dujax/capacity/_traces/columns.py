@@ -85,7 +85,7 @@ def _is_burstgpt(by_name: dict[str, int]) -> bool:
 
 
 def _looks(table: Table, sample: pl.DataFrame) -> list[Look]:
-    looks = [_look(sample[str(i)]) for i in range(len(table.names))]
+    looks: list[Look] = [_look(sample[str(i)]) for i in range(len(table.names))]
     # A series may start late, so a column that is empty at the top is looked at further down.
     if late := [i for i, kind in enumerate(looks) if kind == "empty"]:
         firsts = pl.col(map(str, late)).drop_nulls().unique(maintain_order=True).head(_SAMPLE_CELLS)
@@ -200,7 +200,7 @@ def _has_no_clock(dates: pl.Series) -> bool:
 
 
 def _plainest(table: Table, times: list[int]) -> list[int]:
-    for preferred in ({"timestamp", "datetime"}, {"start", "arrival"}):
+    for preferred in ({"timestamp", "datetime"}, {"start", "arrival"}, {"time"}):
         if best := [i for i in times if preferred & set(words(table.names[i]))]:
             times = best
     return times
@@ -212,11 +212,11 @@ def _rises(table: Table, sample: pl.DataFrame, column: int) -> bool:
     mark = decimal_mark([cells], None, settle=False)
     values = to_numbers(cells, mark).drop_nulls().to_numpy()
     steps = np.diff(np.unique(values))
-    if len(steps) + 1 < (_LEAST_RUN if table.named else 2):
-        return False
-    even = len(steps) + 1 == len(values) and np.allclose(steps, steps[0])
     moves = np.diff(values)
-    return bool(even or np.all(moves >= 0) or len(steps) >= _LEAST_RUN and np.all(moves <= 0))
+    if len(steps) + 1 < _LEAST_RUN:
+        return not table.named and len(steps) > 1 and bool(np.all(moves > 0))
+    even = len(steps) == len(moves) and np.allclose(steps, steps[0])
+    return bool(even or np.all(moves >= 0) or np.all(moves <= 0))
 
 
 def _found_loads(

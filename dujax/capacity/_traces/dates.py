@@ -6,7 +6,7 @@ from .durations import DAY, SECOND
 from .errors import TraceError, quote
 from .options import Options
 
-_ISO = [f"%Y-%m-%d{t}%H:%M:%S%.f{z}" for z in ("", "Z") for t in " T"]
+_ISO = [f"%Y-%m-%d{t}%H:%M:%S%.f{z}" for z in ("", "Z", "%:z") for t in " T"]
 _PARTS = (
     r"(?i)^\[?(?:(?<date>.*?)(?:[T_:, ]+|\s+at\s+))??"
     r"(?<h>\d{1,3}):(?<m>\d\d)(?::(?<s>\d\d(?:[.,]\d+)?))?\s*(?<half>[ap]m)?\s*"
@@ -31,20 +31,32 @@ def read_dates(cells: pl.Series, options: Options, notes: list[str]) -> pl.DataF
     cells = cells.str.strip_chars(' \t\xa0"')
     if options.date_format is not None:
         return _formatted(cells, options.date_format)
-    for format in _ISO:  # The common case, at a fraction of the cost.
-        if _strptime(cells.drop_nulls().head(1), format).null_count() == 0:
-            clock = _strptime(cells, format)
-            if clock.null_count() == cells.null_count():
-                return _frame(clock, 0 if format.endswith("Z") else None)
+    if (dates := _iso(cells)) is not None:
+        return dates
     text = cells.str.normalize("NFKC").str.replace(r"^(\d{8}T\d\d)(\d\d)(\d\d)", "${1}:${2}:${3}")
     parts = text.str.extract_groups(_PARTS).struct.unnest()
     timed = parts["h"].is_not_null()
     dates = parts["date"].zip_with(timed, text)
     days = _days(dates, bool(timed.any()), options.date_order, notes)
-    dated = days.null_count() < len(days) or dates.null_count() == len(dates)
-    bare = not dated or dates.null_count() > len(dates) / 2
+    bare = dates.null_count() > len(dates) / 2
     day = pl.when(dates.is_null() & timed).then(0) if bare else pl.lit(days) * DAY
     return parts.select(clock=day + _time_of_day(bare), offset=_offset(), dated=not bare)
+
+
+def _iso(cells: pl.Series) -> pl.DataFrame | None:
+    """The common case of one ISO 8601 spelling throughout, at a fraction of the cost."""
+    first = cells.drop_nulls().head(1)
+    format = next((f for f in _ISO if not _strptime(first, f).has_nulls()), None)
+    if format is None:
+        return None
+    instants = _strptime(cells, format)
+    if instants.null_count() > cells.null_count():
+        return None
+    if not format.endswith("%:z"):
+        return _frame(instants, 0 if format.endswith("Z") else None)
+    clock = _strptime(cells.str.head(-len("+00:00")), format.removesuffix("%:z"))
+    same = clock.null_count() == instants.null_count() and cells.str.slice(-3, 1).eq(":").all()
+    return _frame(clock, clock - instants) if same else None
 
 
 def _frame(clock: pl.Series, offset: int | pl.Series | None) -> pl.DataFrame:
@@ -111,14 +123,9 @@ def _settle(
     """Choose among the orders of day, month and year, or ask."""
     fewest = min(days.null_count() for days in readings.values())
     readings = {name: days for name, days in readings.items() if days.null_count() == fewest}
-    first, *others = readings.values()
-    doubtful = (
-        written.filter(
-            pl.select(pl.any_horizontal(False, *(first.ne_missing(o) for o in others))).to_series()
-        )
-        if others
-        else written.clear()
-    )
+    first = next(iter(readings.values()))
+    differs = pl.DataFrame(readings).select(pl.any_horizontal(pl.all().ne_missing(first)))
+    doubtful = written.filter(differs.to_series())
     if doubtful.is_empty():
         return first
     if "dmy" in readings and doubtful.str.contains(r"^\d+\.\d+\.\d{4}$").all():

@@ -68,7 +68,7 @@ def _groups(column: int, cells: pl.Series, notes: list[str]) -> Groups:
     limits.check(written.height, limits.MAX_SERIES, "groups", cure)
     tidy = pl.col("cell").str.normalize("NFC").str.replace_all(r"\s+", " ").str.strip_chars(' "')
     written = written.with_columns(tidy=tidy.replace("", "(blank)"))
-    key = pl.col("tidy").str.normalize("NFKC").str.to_lowercase()
+    key = pl.col("tidy").str.normalize("NFKC").str.to_lowercase().str.strip_chars_end(".")
     written = written.with_columns(name=pl.col("tidy").first().over(key))
     if merged := written.filter(pl.col("tidy") != pl.col("name")).select("tidy", "name").rows():
         notes.append(f"Read {listing(f'{quote(a)} as {quote(b)}' for a, b in merged)}.")

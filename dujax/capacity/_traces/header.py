@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from . import limits
 from .cells import Look, look, usual_look
@@ -76,10 +77,12 @@ def _first_data_row(rows: list[list[str]], values: dict[int, Look]) -> int:
         return fits(row)[0] and all(look(row[i]) != "text" for i in values)
 
     def may_be_data(row: Row) -> bool:
-        return any(fits(row)) or all(look(cell) == "empty" for cell in row)
+        unknown = all(look(cell) == "empty" for cell in row)
+        return any(fits(row)) or unknown and (len(row) == 1 or not _is_units(row, values))
 
-    following = [*map(may_be_data, rows[1:]), True]
-    start = next((i for i, row in enumerate(rows) if is_data(row) and following[i]), len(rows) // 2)
+    # A title may be a bare date, but then no data follow it.
+    sure = [all(fits(row)) or may_be_data(after) for row, after in pairwise([*rows, rows[-1]])]
+    start = next((i for i, row in enumerate(rows) if is_data(row) and sure[i]), len(rows) // 2)
     # A row with a bad or empty cell is data too, unless it is a header such as "time,1,2,3".
     while start and may_be_data(rows[start - 1]):
         if not fits(rows[start - 1])[0] and _header_row(rows[: start - 1], values) is None:

@@ -11,6 +11,7 @@ _SPELLINGS = {
     ".": r"^[-+]?((\d+|[1-9]\d{0,2}(,\d\d)*([, ']\d{3})+)(\.\d*)?|\.\d+)([eE][-+]?\d+)?$",
     ",": r"^[-+]?((\d+|[1-9]\d{0,2}([. ']\d{3})+)(,\d*)?|,\d+)([eE][-+]?\d+)?$",
 }
+_FIRST_LOOK = 10_000
 _ONE_MARK = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
 
 
@@ -26,24 +27,43 @@ def decimal_mark(columns: Sequence[pl.Series], separator: str | None, settle: bo
 
     Args:
         columns: All the columns of numbers. One cell such as 12,5 or 1.234.567 decides for all.
-        separator: A semicolon is a sign of a locale in which 1.234 may be a whole number.
+        separator: The file's separator, if it has one. It hints at the writer's locale.
         settle: Whether to refuse cells that could be read both ways, or to assume a point.
     """
     texts = [column for column in columns if column.dtype == pl.String]
-    if (
-        not texts
-        or separator != ";"
-        and not any(t.str.contains(",", literal=True).any() for t in texts)
-    ):
+    doubt = "," if separator == "," else "[.,]"
+    if not any(text.str.contains(doubt).any() for text in texts):
         return "."
-    marked = _tidy(pl.concat([text.filter(text.str.contains("[.,]")) for text in texts]))
-    point, comma = (marked.str.contains(_SPELLINGS[mark]) for mark in ".,")
-    for_point, for_comma = (point & ~comma).sum(), (comma & ~point).sum()
-    doubtful = marked.filter(marked.str.contains(_ONE_MARK))
-    if for_point or for_comma or doubtful.is_empty() or not settle:
-        return "," if for_comma > for_point else "."
+    tidy: list[pl.Series] = []
+    # Evidence is rarely scarce, so the top of a long file nearly always has some.
+    for size in (_FIRST_LOOK, None):
+        tidy = [_tidy(text[:size]) for text in texts]
+        cells = pl.concat(tidy)
+        point, comma = (cells.str.contains(_SPELLINGS[mark]) for mark in ".,")
+        for_point, for_comma = (point & ~comma).sum(), (comma & ~point).sum()
+        if for_point or for_comma:
+            return "," if for_comma > for_point else "."
+    return _doubtful_mark(tidy, separator) if settle else "."
+
+
+def _doubtful_mark(columns: list[pl.Series], separator: str | None) -> str:
+    """Decide where every mark has three digits after it, as in 1.234."""
+    example = None
+    for column in columns:
+        marked = column.filter(column.str.contains(_ONE_MARK))
+        if marked.is_empty():
+            continue
+        mark = "," if "," in marked[0] else "."
+        has_whole = column.str.contains(r"^-?[1-9]\d{0,2}$").any()
+        # Whoever writes 490 for 490.000 would not write 1.330 for 1.33.
+        if has_whole and marked.str.ends_with("0").any():
+            return "." if mark == "," else ","
+        if has_whole or (mark == ",") != (separator == ";"):
+            example = marked[0]
+    if example is None:
+        return "," if separator == ";" else "."
     raise TraceError(
-        f"the mark in {quote(doubtful[0])} could stand before decimals or between thousands: name "
+        f"the mark in {quote(example)} could stand before decimals or between thousands: name "
         "the decimal mark with --decimal . or --decimal ,"
     )
 
@@ -64,7 +84,9 @@ def to_numbers(cells: pl.Series, mark: str) -> pl.Series:
 
 def units(cells: pl.Series) -> list[str]:
     """The different units typed beside a column's numbers; "" stands for none."""
-    if cells.dtype != pl.String or not cells.str.contains(UNIT).any():
+    if cells.dtype != pl.String:
+        return [""]
+    if cells.cast(pl.Float64, strict=False).null_count() == cells.null_count():
         return [""]
     text = cells.filter(cells.str.contains(r"\d")).str.strip_chars()
     return sorted(text.str.extract(UNIT, 0).fill_null("").str.strip_chars().unique())

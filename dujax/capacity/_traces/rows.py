@@ -44,7 +44,7 @@ def read_rows(table: Table, columns: Columns, options: Options, notes: list[str]
     numeric += [part for part in parts if is_numeric(part, options)]
     mark = options.decimal or decimal_mark(numeric, table.separator)
     if mark == "," and options.decimal is None:
-        notes.append("The numbers have decimal commas.")
+        notes.append("A comma was read as the decimal mark, and a point as marking thousands.")
     values = {i: _numbers(table, cells[str(i)], mark, notes) for i in columns.numeric}
     times = None
     if parts:

@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import itertools
+import re
 from pathlib import Path
 from typing import IO
 
@@ -83,6 +84,7 @@ def _read_lines(text: IO[str], copy: Path, options: Options, notes: list[str]) -
     sample = itertools.islice(lines, skipped, skipped + SAMPLE_ROWS)
     top = [line.removeprefix("\ufeff").removeprefix("ï»¿") for line in sample]
     _check_is_text(top)
+    top = _records(top)
     separator = _separator(top, options)
     header = find_header(_split(top, separator), options.skip_rows, notes)
     keys = [*map(str, range(len(header.names))), OVERFLOW]
@@ -102,7 +104,7 @@ def _read_lines(text: IO[str], copy: Path, options: Options, notes: list[str]) -
         header.names,
         "TSV" if separator == "\t" and len(header.names) > 1 else "CSV",
         named=header.named,
-        first_line=skipped + header.start + 1,
+        first_line=skipped + "".join(top[: header.start]).count("\n") + 1,
         separator=separator,
         lines=breaks,
     )
@@ -121,8 +123,21 @@ def _check_is_text(top: list[str]) -> None:
         )
 
 
-def _split(lines: list[str], separator: str) -> list[list[str]]:
-    return [next(csv.reader([line.rstrip("\n")], delimiter=separator)) for line in lines]
+def _records(lines: list[str]) -> list[str]:
+    """Join the lines between a quote that opens a cell and the one that closes it."""
+    records, start = [], 0
+    while start < len(lines):
+        end = start
+        if lines[start].count('"') % 2 and re.search(r'(^|[,;|\t])"', lines[start]):
+            end = next((i for i in range(start + 1, len(lines)) if lines[i].count('"') % 2), start)
+        records.append("".join(lines[start : end + 1]))
+        start = end + 1
+    return records
+
+
+def _split(records: list[str], separator: str) -> list[list[str]]:
+    flat = (record.rstrip("\n").replace("\n", " ")[:_LONGEST_LINE] for record in records)
+    return [next(csv.reader([record], delimiter=separator)) for record in flat]
 
 
 def _separator(top: list[str], options: Options) -> str:
@@ -139,11 +154,27 @@ def _separator(top: list[str], options: Options) -> str:
         looks = [look(cell) for row in _split(body, separator) for cell in row]
         return len(looks) - looks.count("text") - looks.count("empty"), len(looks) > len(body)
 
-    if all(look(line) == "number" for line in body) and not any("\t" in line for line in body):
-        # "12,5" and "1 200" may be one cell or two. The header has the same number.
-        above = [line for line in lines if look(line) == "text"][-1:]
-        if options.decimal == "," or above and "," not in above[0]:
-            return ";"
+    if _is_one_column(lines, options):
+        return ";"
     # Spaces are found inside dates, so they separate only where nothing else does.
     best = max(_SEPARATORS[:-1], key=score)
     return " " if score(best) == (0, False) and score(" ")[0] >= 2 * len(body) else best
+
+
+def _is_one_column(lines: list[str], options: Options) -> bool:
+    """Whether lines such as "12,5" or "1 200" are one cell each. The header has as many."""
+    numbers = [i for i, line in enumerate(lines) if look(line) == "number" and "\t" not in line]
+    if 2 * len(numbers) < len(lines) or not numbers:
+        return False
+    if options.decimal == ",":
+        return True
+    above = lines[: numbers[0]]
+    if not above or any("," in line for line in above[-2:]):
+        return False
+    starts = [int(start[0]) for i in numbers if (start := re.match(r"\d+(?=,)", lines[i]))]
+    if len(starts) > 2 and starts == sorted(set(starts)):
+        raise TraceError(
+            f"{quote(lines[numbers[-1]].strip())} could be a time and a load, or one number: pass "
+            "--separator , or --decimal ,"
+        )
+    return True

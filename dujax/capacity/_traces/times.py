@@ -87,10 +87,10 @@ def _from_numbers(
         return Written(dates, "dates")
     named = next((UNIT_WORDS[word] for word in words(name)[::-1] if word in UNIT_WORDS), None)
     serial = _SERIAL[0] <= low and high <= min(_SERIAL[1], low + _LONGEST_SERIAL_SPAN)
-    if unit is None and serial and named in (None, "d") and not is_log:
-        if named or "date" in words(name) or (known != known.round()).any():
-            unit = "excel"
-            notes.append("The times look like spreadsheet dates; if not, pass --time-unit.")
+    dated = named == "d" or "date" in words(name) or serial and (known != known.round()).any()
+    if unit is None and serial and dated and named in (None, "d") and not is_log:
+        unit = "excel"
+        notes.append("The times look like spreadsheet dates; if not, pass --time-unit.")
     if unit == "excel":
         # Spreadsheets print days to a few decimals, which is good to a second and no better.
         seconds = ((numbers - _SERIAL_1970) * (DAY / SECOND)).round()

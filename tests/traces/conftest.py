@@ -1,0 +1,29 @@
+import io
+
+import pytest
+
+from dujax.capacity._traces import TraceError, read_trace
+
+
+@pytest.fixture
+def read():
+    """Read a trace from text or bytes, as from a file."""
+
+    def read(content, **options):
+        data = content.encode() if isinstance(content, str) else content
+        return read_trace(io.BytesIO(data), **options)
+
+    return read
+
+
+@pytest.fixture
+def refusal(read):
+    """The message with which a file is refused. It is always one printable line."""
+
+    def refusal(content, **options):
+        with pytest.raises(TraceError) as error:
+            read(content, **options)
+        assert str(error.value).isprintable()
+        return str(error.value)
+
+    return refusal
