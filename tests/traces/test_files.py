@@ -71,6 +71,7 @@ SPELLINGS = {
     "thousands spaces": table(lambda t, x: f"{t};{european(x, chr(0x202F))}"),
     "thousands commas": table(lambda t, x: f'{t},"{x:,}"', "timestamp,load"),
     "units in cells": table(lambda t, x: f"{t};{x} MB"),
+    "date and hour": table(lambda t, x: f"{t.date()};{t.hour};{x}", "date;hour;index_load"),
     "date and time apart": table(lambda t, x: f"{t:%d/%m/%Y;%H:%M};{x}", "Date;Time;load"),
 }
 

@@ -68,6 +68,8 @@ def test_a_format_reads_any_other_spelling(read, refusal):
     text = file((f"{t:%Hh%M le %d.%m.%Y}" for t in TIMES), "time")
     assert "--date-format" in refusal(text)
     assert_same(read(text, date_format="%Hh%M le %d.%m.%Y"))
+    zoned = file(f"{t:%Hh%M %Y-%m-%d} +0900" for t in TIMES)
+    assert_same(read(zoned, time="when", date_format="%Hh%M %Y-%m-%d %z"))
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,8 @@
 import re
 from dataclasses import dataclass
 
+import numpy as np
+
 from .bins import Grid, Points, bin_rows, place_samples, widen
 from .cells import words
 from .durations import SECOND, bin_width, spell
@@ -109,7 +111,10 @@ def _series(
     if width is None or width == step:
         return Binned(grid, "samples", text)
     how = options.aggregate or ("mean" if rates else "sum")
-    grid = widen(grid, width, how)
+    if unknown := int(np.isnan(grid.loads).sum()):
+        fate = "count as zero" if options.missing == "zero" else "make their bins unknown"
+        notes.append(f"Missing samples: {unknown:,} of {grid.loads.size:,}. They {fate}.")
+    grid = widen(grid, width, how, options.missing == "zero")
     if options.aggregate is None:
         other = "sum suits counts" if rates else "mean suits rates"
         notes.append(f"Each bin is the {how} of its samples; --aggregate {other}.")

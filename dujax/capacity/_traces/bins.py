@@ -69,16 +69,22 @@ def place_samples(points: Points, step: int, repeats: str | None, notes: list[st
     return grid
 
 
-def widen(grid: Grid, width: int, how: str) -> Grid:
-    """Combine a grid's bins into wider ones, which are unknown unless every part is known."""
+def widen(grid: Grid, width: int, how: str, zero: bool) -> Grid:
+    """Combine a grid's bins into wider ones.
+
+    These are unknown unless every part is known, or `zero` says that unknown parts are zero.
+    """
     if width % grid.step:
         raise TraceError(
             f"the rows are samples {spell(grid.step)} apart, so --bin must be a multiple of that; "
             "if each row is a request, pass --kind requests"
         )
     instants = grid.instants
-    points = Points(instants, np.zeros(len(instants), int), 1, list(grid.loads), grid.clock)
+    loads = np.nan_to_num(grid.loads) if zero else grid.loads
+    points = Points(instants, np.zeros(len(instants), int), 1, list(loads), grid.clock)
     wide = bin_rows(points, width, how)
+    if zero:
+        return wide
     # One more bin at each end shows up the wide bins that the trace covers only in part.
     padded = np.r_[instants[0] - grid.step, instants, instants[-1] + grid.step]
     padded = _for_step(replace(points, instants=padded), width).instants

@@ -23,7 +23,7 @@ _TIME_WORDS |= {"unixtime", "start", "arrival", "offset", "zeit", "datum", "temp
 _TIME_WORDS |= set(UNIT_WORDS)
 _QUALIFIERS = {"bin", "window", "interval", "period", "end", "in", "since", "utc", "local", "of"}
 _QUALIFIERS |= {"arrived", "created", "started", "event", "submit", "elapsed", "index", "relative"}
-_COUNTER_WORDS = {"id", "index", "idx", "row", "unnamed", "uuid"}
+_COUNTER_WORDS = {"id", "index", "idx", "row", "uuid"}
 _CALENDAR_WORDS = {"year", "month", "week", "weekday", "bin", "slot", "step", "interval", "period"}
 
 
@@ -159,10 +159,10 @@ def _names_time(name: str) -> bool:
 
 def _counts(table: Table, column: int) -> bool:
     """Whether a column's name says that it numbers or identifies the rows."""
-    parts = set(words(table.names[column]))
+    parts = words(table.names[column])
     if not parts:
         return column == 0 and len(table.names) > 1
-    return bool(parts & _COUNTER_WORDS) or parts <= _CALENDAR_WORDS
+    return parts[-1] in _COUNTER_WORDS or parts[0] == "unnamed" or set(parts) <= _CALENDAR_WORDS
 
 
 def _time(
@@ -180,8 +180,9 @@ def _time(
     dates, clocks, numbers, texts = (
         [i for i in free if free[i] == kind] for kind in ("date", "clock", "number", "text")
     )
-    if len(dates) == len(clocks) == 1 and _has_no_clock(sample[str(dates[0])]):
-        return dates[0], clocks[0]
+    hours = clocks or [i for i in numbers if words(table.names[i]) in (("hour",), ("hr",))]
+    if len(dates) == len(hours) == 1 and _has_no_clock(sample[str(dates[0])]):
+        return dates[0], hours[0]
     found = dates or [i for i in clocks + numbers + texts if _names_time(table.names[i])] or clocks
     if len(found) > 1:
         found = _plainest(table, found)

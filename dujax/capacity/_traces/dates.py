@@ -1,5 +1,7 @@
 """Dates written as text. Polars reads them; this module finds out how they are spelled."""
 
+import re
+
 import polars as pl
 
 from .durations import DAY, SECOND
@@ -71,7 +73,11 @@ def _strptime(cells: pl.Series, format: str) -> pl.Series:
 
 def _formatted(cells: pl.Series, format: str) -> pl.DataFrame:
     try:
-        return _frame(_strptime(cells, format), 0 if "z" in format.split("%")[-1][:2] else None)
+        instants = _strptime(cells, format)
+        if not (zoned := re.fullmatch(r"(.*?) ?%[:#]?z", format)):
+            return _frame(instants, None)
+        clock = _strptime(cells.str.replace(r" ?(Z|[-+]\d\d:?(\d\d)?)$", ""), zoned[1])
+        return _frame(clock, clock - instants)
     except pl.exceptions.PolarsError as error:
         raise TraceError(
             f"--date-format {quote(format)} is no complete format: try one like '%d.%m.%Y %H:%M'"

@@ -17,7 +17,12 @@ def read_object(source: Any) -> Table:
         frame = source.lazy()
         return Table(by_position(frame), tuple(frame.collect_schema().names()), "a Polars frame")
     if isinstance(source, pl.Series):
-        return _table([source.name or "load"], [source], "a Polars series")
+        return _table(
+            [source.name or "load"],
+            [source],
+            "a Polars series",
+            only_loads=source.dtype.is_numeric(),
+        )
     if hasattr(source, "iloc") and hasattr(source, "reset_index"):
         return _from_pandas(source)
     if isinstance(source, Mapping):
@@ -73,8 +78,9 @@ def _from_pandas(source: Any) -> Table:
         if index.name not in names and (index.name is not None or index.dtype.kind not in "iu"):
             names.insert(0, "index" if index.name is None else index.name)
             columns.insert(0, index.to_series())
+    bare = is_series and len(columns) == 1 and source.dtype.kind in "iuf"
     format = "a pandas series" if is_series else "a pandas frame"
-    return _table(names, [_pandas_column(column) for column in columns], format)
+    return _table(names, [_pandas_column(column) for column in columns], format, only_loads=bare)
 
 
 def _from_array(source: Any) -> Table:

@@ -24,7 +24,7 @@ class Table:
     named: bool = True
     """False if there was no header, and the names are made up."""
     only_loads: bool = False
-    """True for arrays, which have no time column."""
+    """True for arrays and series of numbers, which have no time column."""
     first_line: int | None = None
     """The line of the first row, in a file that people lay out. Its empty rows mean nothing."""
     separator: str | None = None
