@@ -1,5 +1,6 @@
 """The isotonic projection against SciPy, exact rational arithmetic and finite differences."""
 
+import re
 from fractions import Fraction
 from functools import cache, partial
 
@@ -221,10 +222,12 @@ def test_lowers_for_cuda_in_float32_without_a_host_callback(method, n):
     assert {aval.dtype.name for aval in exported.out_avals} == {"float32"}
 
 
-def test_memory_is_linear_both_ways():
-    def scratch(n):
-        row = jax.ShapeDtypeStruct((1, n), jnp.float64)
-        compiled = with_gradients("scan").lower(row, row, row).compile()
-        return compiled.memory_analysis().temp_size_in_bytes / (8 * n)
-
-    assert scratch(10**6) < 10
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_time_and_memory_are_linear_both_ways(dtype):
+    """A copy of the row inside a loop would make the scan quadratic."""
+    row = jax.ShapeDtypeStruct((1, 10**6), dtype)
+    compiled = with_gradients("scan").lower(row, row, row).compile()
+    loops, _ = compiled.as_text().split("\nENTRY")
+    assert "dynamic-update-slice" in loops
+    assert not re.search(r"1000000\]\S* copy\(", loops)
+    assert compiled.memory_analysis().temp_size_in_bytes < 10 * row.size * row.dtype.itemsize

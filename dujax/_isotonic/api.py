@@ -1,13 +1,14 @@
 """The public projection: its input checks, and the choice of method."""
 
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .derivative import Labels, Method, Row, project_with_jvp, project_with_vjp
@@ -59,7 +60,7 @@ def isotonic_projection(
     if values.size == 0:
         return values
     fitted, valid = _project(values, weights, method, forward_mode)
-    if not isinstance(valid, jax.core.Tracer) and not valid:
+    if not isinstance(valid, Tracer) and not valid:
         raise ValueError(_complaint(values, weights))
     return fitted
 
@@ -110,8 +111,7 @@ def _is_valid(values: Row, weights: Row) -> Bool[Array, ""]:
     """Whether the weights are nonnegative, and no sum of weights or gap of values can overflow."""
     largest = jnp.finfo(values.dtype).max / 4
     bounded = (weights == 0) | (jnp.abs(values) <= largest)
-    fine = (weights >= 0) & (weights <= largest / len(weights)) & bounded
-    return reduce(lax.bitwise_and, fine) if len(fine) <= LONGEST_ROW else fine.all()
+    return jnp.all((weights >= 0) & (weights <= largest / len(weights)) & bounded)
 
 
 def _automatic(values: Row, weights: Row) -> tuple[Row, Labels]:
@@ -144,5 +144,5 @@ def _project(
     if forward_mode:
         fitted, _ = project_with_jvp(fit, row, weights)
     else:
-        fitted = project_with_vjp(fit, row, weights)
+        fitted = jnp.asarray(project_with_vjp(fit, row, weights))
     return fitted.astype(values.dtype), ~jnp.isnan(fitted[0])

@@ -38,27 +38,35 @@ def _running_means(values: list[Array], weights: list[Array]) -> list[Array]:
     return means
 
 
+def _lowest_means(values: list[Array], weights: list[Array]) -> list[Array]:
+    """The least mean that starts at each entry, or -inf at an entry without weight."""
+    weighted = [weight > 0 for weight in weights]
+    values = [jnp.where(keep, value, 0) for keep, value in zip(weighted, values, strict=True)]
+    lowest = [
+        jnp.where(keep, reduce(lax.min, _running_means(values[i:], weights[i:])), -jnp.inf)
+        for i, keep in enumerate(weighted)
+    ]
+    # Without the barrier XLA recomputes every mean for each later use.
+    return list(lax.optimization_barrier(_stack(lowest)))
+
+
+def _latest_weighted(earlier: Array, mean: Array) -> Array:
+    return jnp.where(mean > -jnp.inf, mean, earlier)
+
+
 def project_by_minmax(
     values: Float[Array, " n"], weights: Float[Array, " n"]
 ) -> tuple[Float[Array, " n"], Int[Array, " n"]]:
     """The projection, and for each entry a label in [0, n) that only its own block shares."""
-    n = len(values)
-    masses = list(weights)
-    weighted = [mass > 0 for mass in masses]
-    entries = [jnp.where(keep, value, 0) for keep, value in zip(weighted, values, strict=True)]
-    means = [_running_means(entries[i:], masses[i:]) for i in range(n)]
-
-    def unless_weightless(i: int, mean: Array) -> Array:
-        return jnp.where(weighted[i], mean, -jnp.inf)
-
-    lowest = _stack([unless_weightless(i, reduce(lax.min, means[i])) for i in range(n)])
-    # Without the barrier XLA recomputes every mean for each entry of the running maximum.
-    lowest = list(lax.optimization_barrier(lowest))
-    first = reduce(lambda later, x: jnp.where(x > -jnp.inf, x, later), lowest[::-1], entries[0])
+    entries, masses = list(values), list(weights)
+    lowest = _lowest_means(entries, masses)
+    first = reduce(_latest_weighted, reversed(lowest), jnp.zeros_like(lowest[0]))
     fitted = _stack(list(accumulate(lowest[1:], lax.max, initial=first)))
 
-    starts = [jnp.zeros_like(first, jnp.int32)]
-    for k in range(1, n):
-        highest = reduce(lax.max, (unless_weightless(i, means[i][k - 1 - i]) for i in range(k)))
-        starts.append(((highest > -jnp.inf) & (highest <= lowest[k])).astype(jnp.int32))
-    return fitted, _stack(list(accumulate(lax.optimization_barrier(_stack(starts)), lax.add)))
+    # The greatest mean that ends at an entry is the least that starts there in the mirrored row.
+    mirrored = _lowest_means([-entry for entry in reversed(entries)], masses[::-1])
+    highest = [-mean for mean in accumulate(reversed(mirrored), _latest_weighted)]
+    starts = [
+        (high <= low).astype(jnp.int32) for high, low in zip(highest, lowest[1:], strict=False)
+    ]
+    return fitted, _stack(list(accumulate(starts, lax.add, initial=jnp.int32(0))))

@@ -44,17 +44,22 @@ def _new_block(mean: Array, weight: Array, start: Array) -> _Block:
     return _Block(mean, weight, start, None if mean.dtype == jnp.float64 else (zero, zero))
 
 
+def _choose(first: Array, a: _Block, b: _Block) -> _Block:
+    return jax.tree.map(lambda x, y: jnp.where(first, x, y), a, b)
+
+
 def _merge(left: _Block, right: _Block) -> _Block:
-    """Move the heavier block's mean towards the lighter's, which is stable for any weights."""
+    """Pool two blocks. Values are multiplied by shares, as tiny weights would underflow them."""
+    total = left.weight + right.weight
     left_is_heavy = left.weight >= right.weight
-    heavy = jax.tree.map(lambda a, b: jnp.where(left_is_heavy, a, b), left, right)
-    light = jax.tree.map(lambda a, b: jnp.where(left_is_heavy, b, a), left, right)
-    share = light.weight / (left.weight + right.weight)
-    shift, gain = share * light.mean - share * heavy.mean, light.weight
+    heavy, light = _choose(left_is_heavy, left, right), _choose(left_is_heavy, right, left)
     if heavy.lost is None or light.lost is None:
-        return _Block(heavy.mean + shift, left.weight + right.weight, left.start, None)
+        mean = left.mean * (left.weight / total) + right.mean * (right.weight / total)
+        return _Block(mean, total, left.start, None)
+    share = light.weight / total
+    shift = share * light.mean - share * heavy.mean
     shift += heavy.lost[0] + share * (light.lost[0] - heavy.lost[0])
-    gain += heavy.lost[1] + light.lost[1]
+    gain = light.weight + heavy.lost[1] + light.lost[1]
     mean, weight = heavy.mean + shift, heavy.weight + gain
     lost = shift - (mean - heavy.mean), gain - (weight - heavy.weight)
     return _Block(mean, weight, left.start, lost)
@@ -67,8 +72,8 @@ def _pool(values: Array, weights: Array, n: int) -> _Block:
     """
     lowest = jnp.finfo(values.dtype).min
 
-    def push(carry: tuple[Array, Array, _Block], _: None) -> tuple[tuple, None]:
-        index, row_start, records = carry
+    def push(carry: tuple[Array, Array, _Block, _Block], _: None) -> tuple[tuple, None]:
+        index, row_start, top, records = carry
         row_start = jnp.where(index - row_start == n, index, row_start)
 
         def violates(top: _Block) -> Array:
@@ -79,13 +84,17 @@ def _pool(values: Array, weights: Array, n: int) -> _Block:
 
         weight = _read(weights, index)
         value = jnp.where(weight > 0, _read(values, index), lowest)
-        top = lax.while_loop(violates, absorb, _new_block(value, weight, index))
-        records = jax.tree.map(lambda row, entry: _write(row, index, entry), records, top)
-        return (index + 1, row_start, records), None
+        entry = _new_block(value, weight, index)
+        # The commonest merge, with the block in hand, needs no read of the records.
+        top = _choose((index > row_start) & (top.mean > value), _merge(top, entry), entry)
+        top = lax.while_loop(violates, absorb, top)
+        records = jax.tree.map(lambda row, field: _write(row, index, field), records, top)
+        return (index + 1, row_start, top, records), None
 
     starts = jnp.zeros_like(values, jnp.int32)
     blank = _new_block(jnp.zeros_like(values), jnp.zeros_like(values), starts)
-    (*_, records), _ = lax.scan(push, (starts[0], starts[0], blank), length=len(values))
+    carry = starts[0], starts[0], _new_block(values[0], weights[0], starts[0]), blank
+    (*_, records), _ = lax.scan(push, carry, length=len(values))
     return records
 
 
@@ -102,6 +111,7 @@ def _spread(records: _Block, n: int) -> tuple[Array, Array]:
         label = jnp.where(opens, column, label)
         fitted, labels = _write(fitted, index, level), _write(labels, index, label)
         column = jnp.where(column == 0, n - 1, column - 1)
+        # Carrying the level from the new row leaves the old one unused, so XLA need not copy it.
         return (index - 1, column, start, _read(fitted, index), label, fitted, labels), None
 
     size, labels = len(records.mean), jnp.zeros_like(records.start)
