@@ -131,7 +131,7 @@ def from_spectrum(density: Callable[..., Any]) -> AbstractCurvedDistortion:
     """
     density = as_pytree("density", density)
     with jax.ensure_compile_time_eval():
-        reach = -2 / 3 * np.log(jnp.finfo(float).eps)
+        reach = -2 / 3 * float(np.log(jnp.finfo(jnp.result_type(float)).eps))
         logits = jnp.linspace(-reach, reach, 2 * _SPECTRUM_CELLS + 1)[1::2]
         u, s = jax.nn.sigmoid(logits), jax.nn.sigmoid(-logits)
         values = elementwise(density, u)

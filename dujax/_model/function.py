@@ -16,12 +16,14 @@ class _Closure(eqx.Module):
     dtypes: tuple[Any, ...] = eqx.field(static=True)
 
     def __call__(self, x: Float[Array, ""]) -> Float[Array, ""]:
-        leaves, structure = jax.tree.flatten(self.versions)
+        arrays, static = eqx.partition(self.versions, eqx.is_array)
+        leaves, structure = jax.tree.flatten(arrays)
         leaves = [
             jnp.asarray(leaf, jax.dtypes.canonicalize_dtype(dtype))
             for leaf, dtype in zip(leaves, self.dtypes, strict=True)
         ]
-        return structure.unflatten(leaves)[x.dtype.name](x + jnp.zeros((), x.dtype))
+        versions = eqx.combine(structure.unflatten(leaves), static)
+        return versions[x.dtype.name](x + jnp.zeros((), x.dtype))
 
 
 def as_pytree(name: str, fn: Callable[..., Any]) -> Callable[..., Any]:
@@ -41,7 +43,8 @@ def as_pytree(name: str, fn: Callable[..., Any]) -> Callable[..., Any]:
         return fn
     with jax.enable_x64(True):
         versions = {"float32": single, "float64": _traced(fn, "float64")}
-    return _Closure(versions, tuple(leaf.dtype for leaf in jax.tree.leaves(versions)))
+    arrays = jax.tree.leaves(eqx.filter(versions, eqx.is_array))
+    return _Closure(versions, tuple(array.dtype for array in arrays))
 
 
 def _traced(fn: Callable[..., Any], dtype: str) -> Any:
