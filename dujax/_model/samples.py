@@ -1,0 +1,39 @@
+"""Weighted samples, as `evaluate` and `Moments.from_samples` take them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from . import checks
+from .checks import Numbers, Rule
+from .precision import namespace
+
+
+class Samples(NamedTuple):
+    """Observations and their weights, which need not sum to 1. A zero weight masks any value."""
+
+    values: Float[Array, " samples"]
+    weights: Float[Array, " samples"]
+
+    def rules(self) -> list[Rule]:
+        values, weights = self
+        return [
+            checks.nonnegative("weights", weights),
+            Rule((weights > 0).any(), "`weights` must not all be 0"),
+            Rule(
+                (abs(values) < np.inf) | (weights == 0),
+                "`samples` must be finite: drop NaN and infinite ones, or give them zero weight",
+            ),
+        ]
+
+
+def read_samples(samples: Numbers, weights: Numbers | None) -> Samples:
+    """Samples of checked shape, in at least single precision. Their values are not yet checked."""
+    values = checks.vector("samples", samples)
+    values = values.astype(np.float32) if values.dtype.itemsize < 4 else values
+    if weights is None:
+        return Samples(values, namespace(values).ones_like(values))
+    weights = checks.vector("weights", weights)
+    checks.same_length(samples=values, weights=weights)
+    return Samples(values, weights)
