@@ -1,0 +1,5 @@
+"""`python -m dujax` is the `dujax` command."""
+
+from ._cli import main
+
+raise SystemExit(main())

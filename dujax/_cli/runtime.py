@@ -1,0 +1,34 @@
+"""JAX as the commands want it: in float64, with compilations kept from run to run."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import platformdirs
+
+# Quicker compilations are not worth a file each.
+_WORTH_CACHING_SECONDS = 0.1
+
+
+def configure_jax() -> None:
+    """Sets JAX's global flags, which only a command may do. The user's own settings win."""
+    # XLA's native log reports harmless things, such as the CPU features of a cached program.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache_folder()):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_CACHING_SECONDS)
+
+
+def cache_folder() -> Path | None:
+    """The user's folder for compiled programs, or None if it cannot be written to."""
+    try:
+        folder = platformdirs.user_cache_path("dujax", appauthor=False) / "jax"
+        # What is in the cache gets run, so nobody else may write there.
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, RuntimeError):
+        return None
+    return folder

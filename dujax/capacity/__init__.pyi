@@ -1,0 +1,16 @@
+from ._backtest import backtest as backtest
+from ._backtest import backtest_fleet as backtest_fleet
+from ._contract import Contract as Contract
+from ._frontier import Frontier as Frontier
+from ._frontier import frontier as frontier
+from ._ladder import Ladder as Ladder
+from ._ladder import stress_ladder as stress_ladder
+from ._outcomes import Backtest as Backtest
+from ._plan import Plan as Plan
+from ._plan import plan as plan
+from ._plan import plan_fleet as plan_fleet
+from ._series import PlanningWarning as PlanningWarning
+from ._synthetic import synthetic_trace as synthetic_trace
+from ._traces.errors import TraceError as TraceError
+from ._traces.read import read_trace as read_trace
+from ._traces.trace import Trace as Trace

@@ -1,0 +1,9 @@
+from ._backtests import compliance as compliance
+from ._backtests import credits as credits
+from ._files import save as save
+from ._plans import frontier as frontier
+from ._plans import ladder as ladder
+from ._plans import migration as migration
+from ._solutions import projection as projection
+from ._solutions import quantile as quantile
+from ._solutions import value as value

@@ -1,0 +1,113 @@
+"""Figures of a capacity plan and of its frontier."""
+
+import numpy as np
+
+from ..capacity import Contract, Frontier, Plan
+from ..capacity._text import number, percentile
+from ._solutions import staircase, stretch_tail
+from ._style import BLUE, GREY, ORANGE, RED, Axes, axes, colormaps, legend, padded
+
+_OVERLOAD = "load above capacity"
+
+
+def ladder(plan: Plan, *, ax: Axes | None = None) -> Axes:
+    """Draws a plan's stress ladder: the worst load over the credit's tiers, with its grades.
+
+    Args:
+        plan: One plan.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    edges, levels = staircase(plan.ladder.law)
+    shares, rungs = np.asarray(plan.contract.reported.levels), np.asarray(plan.ladder.overloads)
+    title = f"Stress ladder at capacity {number(float(plan.capacity), 5)}"
+    ax = axes(ax, "percentile of the worst load", _OVERLOAD, title)
+    end = stretch_tail(ax, shares.max())
+    overloads = levels - float(plan.contract.load_per_unit * plan.capacity)
+    ax.stairs(overloads, np.minimum(edges, end), baseline=None, color=BLUE, linewidth=2)
+    ax.plot(shares, rungs, "o", color=BLUE, markeredgecolor="white", markersize=8)
+    grades = plan.ladder.grades
+    for place, (share, rung, grade) in enumerate(zip(shares, rungs, grades, strict=True)):
+        if place == 0 or grade != grades[place - 1] or not np.isclose(rung, rungs[place - 1]):
+            ax.annotate(grade, (share, rung), (-5, 6), textcoords="offset points", ha="right")
+    ax.set_xticks([0, *shares], labels=["0", *map(percentile, shares)])
+    ax.set_xlim(0, end)
+    _shade_contract(ax, plan.contract, np.append(overloads[edges[:-1] < end], rungs))
+    return ax
+
+
+def migration(frontier: Frontier, *, ax: Axes | None = None) -> Axes:
+    """Draws the stress-migration map: each percentile's worst level as the capacity varies.
+
+    Levels far below the first tier or far above the last are drawn just outside the tiers.
+
+    Args:
+        frontier: The result of `dujax.capacity.frontier`.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    ax = axes(ax, "capacity", _OVERLOAD, "Stress migration")
+    ladders, shares = frontier.ladders, np.asarray(frontier.contract.reported.levels)
+    # Where nothing is owed every load is as bad as any other, so the ladder means nothing.
+    owed = np.asarray(ladders.credit) > 0
+    capacities, overloads = np.asarray(ladders.capacity)[owed], np.asarray(ladders.overloads)[owed]
+    # Past the tiers a level's height changes nothing, so it is drawn just outside them.
+    edges = np.asarray(frontier.contract.credit.kinks())
+    overloads = np.clip(overloads, *padded(edges, 0.15))
+    colours = colormaps["viridis"](np.linspace(0.7, 0.05, len(shares)))
+    # Percentiles often share a level. Each is drawn thinner than the last, so that all show.
+    widths = np.linspace(5, 1.3, len(shares)) if len(shares) > 1 else [2]
+    for share, levels, colour, width in zip(shares, overloads.T, colours, widths, strict=True):
+        ax.plot(capacities, levels, color=colour, linewidth=width, label=percentile(share))
+    ax.margins(x=0)
+    _shade_contract(ax, frontier.contract, overloads)
+    legend(ax, "upper right", ncols=min(len(shares), 4))
+    return ax
+
+
+def frontier(frontier: Frontier, *, ax: Axes | None = None) -> Axes:
+    """Draws the least capacity against the budget, with its plateaus, beside Cantelli's.
+
+    Args:
+        frontier: The result of `dujax.capacity.frontier`.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    ax = axes(ax, "budget", "least capacity", "Capacity frontier")
+    heights, least, greatest = frontier.plateaus.T
+    budgets = np.concatenate([frontier.ladders.credit, heights, heights, frontier.budgets])
+    capacities = np.concatenate([frontier.ladders.capacity, least, greatest, frontier.capacities])
+    order = np.argsort(capacities)
+    # Past the first capacity that owes nothing, the curve would only climb the axis.
+    order = order[: 1 + np.argmax(np.append(budgets[order] <= 0, True))]
+    ax.plot(budgets[order], capacities[order], color=BLUE, linewidth=2, label="robust")
+    cantelli = {"color": ORANGE, "markersize": 4, "label": "per-percentile Cantelli"}
+    ax.plot(frontier.budgets, frontier.cantelli_capacities, "s", **cantelli)
+    if heights.size:
+        ax.vlines(heights, least, greatest, color=RED, linewidth=3, label="plateau", zorder=3)
+    budget = float(frontier.contract.budget)
+    ax.axvline(budget, color=GREY, linestyle=":", linewidth=1, label=f"budget {number(budget, 5)}")
+    ax.grid(alpha=0.25)
+    legend(ax, "upper right")
+    return ax
+
+
+def _shade_contract(ax: Axes, contract: Contract, shown: np.ndarray) -> None:
+    """Sets the y limits to hold the tiers and what is `shown`, and shades the tiers and the cap."""
+    starts, ends = np.asarray(contract.credit.starts), np.asarray(contract.credit.ends)
+    low, high = padded(np.concatenate([np.ravel(shown), starts, ends]), 0.12)
+    ax.set_ylim(low, high)
+    names = [f"tier {place + 1}" for place in range(len(starts))]
+    depths = np.linspace(0.15, 0.35, len(starts))
+    bands = zip(starts, ends, names, [ORANGE] * len(starts), depths, strict=True)
+    for bottom, top, name, colour, depth in [*bands, (ends[-1], high, "cap", RED, 0.3)]:
+        ax.axhspan(bottom, top, color=colour, alpha=depth, linewidth=0, zorder=0)
+        if top - bottom > 0.025 * (high - low):
+            place = {"transform": ax.get_yaxis_transform(), "va": "center"}
+            ax.text(1.01, (bottom + top) / 2, name, size="small", color=GREY, **place)

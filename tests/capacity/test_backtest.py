@@ -1,0 +1,115 @@
+import numpy as np
+import pytest
+
+from dujax import capacity
+from tests.capacity import oracle
+
+WINDOW, BUDGETS = 3, [0, 80, 220, 500]
+DAYS = capacity.synthetic_trace(12, seed=3).known().reshape(12, -1)
+
+
+def backtest(loads, **keywords):
+    return capacity.backtest(loads, bin="5m", window=WINDOW, planning_budgets=BUDGETS, **keywords)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return backtest(DAYS.ravel())
+
+
+def windows(days):
+    return [days[day - WINDOW : day].ravel() for day in range(WINDOW, len(days))]
+
+
+def owed(capacities):
+    days = zip(DAYS[WINDOW:], capacities, strict=True)
+    return np.array([oracle.credit(oracle.levels("empirical", day), c) for day, c in days])
+
+
+@pytest.mark.parametrize("rule", ["cantelli", "gaussian", "lognormal", "empirical"])
+def test_the_rules_that_fix_percentiles(result, rule):
+    curve = result.frontier[rule]
+    for place, budget in enumerate(BUDGETS):
+        capacities = [oracle.least(oracle.levels(rule, past), budget) for past in windows(DAYS)]
+        np.testing.assert_allclose(curve.capacities[place], capacities, atol=1e-6)
+        assert curve.mean_capacity[place] == pytest.approx(np.mean(capacities), abs=1e-6)
+        assert curve.mean_credit[place] == pytest.approx(owed(capacities).mean(), abs=1e-6)
+        assert curve.compliant_days[place] == np.sum(owed(capacities) <= 220)
+    np.testing.assert_array_equal(result.rules[rule].capacities, curve.capacities[2])
+    whole = oracle.least(oracle.levels(rule, DAYS.ravel()), 220)
+    assert result.rules[rule].whole_trace_capacity == pytest.approx(whole, abs=1e-6)
+
+
+def test_the_robust_rule(result):
+    robust = result.rules["robust"]
+    for past, reserved in list(zip(windows(DAYS), robust.capacities, strict=True))[::3]:
+        assert oracle.worst_credit(past.mean(), past.std(), reserved) == pytest.approx(
+            220, abs=1e-4
+        )
+    np.testing.assert_allclose(robust.credits, owed(robust.capacities), atol=1e-9)
+    assert result.certified.all()
+    # The fitted laws and the sample are among those that the robust rule covers.
+    capacities = {rule: curve.capacities for rule, curve in result.frontier.items()}
+    assert np.all(capacities["robust"] <= capacities["cantelli"] + 1e-6)
+    for rule in ("gaussian", "lognormal", "empirical"):
+        assert np.all(capacities[rule] <= capacities["robust"] + 1e-6)
+
+
+def test_the_ex_post_yardstick(result):
+    least = [oracle.least(oracle.levels("empirical", day), 220) for day in DAYS[WINDOW:]]
+    np.testing.assert_allclose(result.ex_post.capacities, least, atol=1e-6)
+    assert result.ex_post.compliant_days == result.holdout_days == 9
+
+
+@pytest.mark.parametrize("budget", [0, 80, 200, 220, 333.3])
+def test_a_day_that_repeats_its_window_is_compliant(budget):
+    result = backtest(np.tile(3.7 * DAYS[1], 12), budget=budget)
+    assert result.rules["empirical"].compliant.all()
+    assert result.rules["robust"].compliant.all()
+
+
+def test_incomplete_days_are_left_out_and_reported():
+    days = DAYS.copy()
+    days[5, 100] = np.nan
+    result = backtest(days.ravel())
+    assert result.holdout_days == 8 and "day 5" not in result.days
+    assert any("day 5" in note for note in result.notes)
+    assert any("For 3 days, the window reaches past" in note for note in result.notes)
+    pasts = windows(np.delete(DAYS, 5, axis=0))
+    least = [oracle.least(oracle.levels("cantelli", past), 220) for past in pasts]
+    np.testing.assert_allclose(result.rules["cantelli"].capacities, least, atol=1e-6)
+    assert backtest(days.ravel(), coverage=0.9).holdout_days == 9
+
+
+def test_an_idle_window_plans_nothing():
+    result = backtest(np.where(np.arange(12)[:, None] < WINDOW, 0, DAYS).ravel())
+    assert [outcome.capacities[0] for outcome in result.rules.values()] == [0] * 5
+
+
+def test_a_fleet(result):
+    loads = {"a": DAYS.ravel(), "b": 5 * DAYS.ravel()}
+    options = {"bin": "5m", "window": WINDOW, "planning_budgets": BUDGETS, "normalize": True}
+    for each in capacity.backtest_fleet(loads, **options).values():
+        np.testing.assert_allclose(
+            each.rules["robust"].capacities, result.rules["robust"].capacities
+        )
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"bin": "5m"}, "12 complete days, but a 14-day window needs 15: use --window"),
+        ({"bin": "5m", "window": 0}, "whole number of days"),
+        ({"bin": "5m", "planning_budgets": [-1]}, "0 or more"),
+        ({}, "no times"),
+    ],
+)
+def test_bad_input(keywords, message):
+    with pytest.raises(ValueError, match=message):
+        capacity.backtest(DAYS.ravel(), **keywords)
+
+
+def test_the_synthetic_trace_is_seeded():
+    np.testing.assert_array_equal(capacity.synthetic_trace(12, seed=3).known(), DAYS.ravel())
+    assert not np.array_equal(capacity.synthetic_trace(12, seed=4).known(), DAYS.ravel())
+    assert DAYS.mean() == pytest.approx(100)

@@ -1,0 +1,195 @@
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import polars as pl
+import pytest
+
+from dujax import Moments, capacity
+from dujax._cli import commands, main, runtime
+
+LOADS = capacity.synthetic_trace(12, seed=3).known()
+TIMES = 300 * np.arange(len(LOADS))
+QUICK = ["--window", "3", "--budgets", "0,80,500"]
+
+
+@pytest.fixture
+def run(capsys, monkeypatch, tmp_path):
+    """Runs the command in this process, without its global settings, in an empty folder."""
+    monkeypatch.setattr(runtime, "configure_jax", lambda: None)
+    monkeypatch.delenv("DUJAX_DEBUG", raising=False)
+    monkeypatch.chdir(tmp_path)
+    pl.DataFrame({"seconds": TIMES, "load": 1000 * LOADS}).write_csv("one.csv")
+    pl.DataFrame({"seconds": TIMES, "a": LOADS, "$b\x1b^{$": 2 * LOADS}).write_csv("two.csv")
+
+    def run(*words, status=0):
+        assert main(words) == status
+        return capsys.readouterr()
+
+    return run
+
+
+def strict(text):
+    return json.loads(text, parse_constant=lambda name: pytest.fail(f"{name} is not JSON"))
+
+
+def python(code, *words, **keywords):
+    command = [sys.executable, "-c", code, *words]
+    return subprocess.run(command, text=True, stderr=subprocess.PIPE, timeout=300, **keywords)
+
+
+def test_no_arguments_says_what_it_uses(run):
+    out, err = run("capacity")
+    for words in ("paper's moments", "example contract", "869.6119", "breaching", "Cantelli"):
+        assert words in out
+    assert err == ""
+    assert str(capacity.plan(Moments(101.25, 241.59))) in out
+
+
+def test_json_of_a_normalized_trace(run):
+    out, err = run("capacity", "one.csv", "--normalize", "--budget", "300", "--json")
+    plan, expected = strict(out), capacity.plan(Moments(100.0, LOADS.std()), budget=300)
+    assert (plan["mean"], plan["std"]) == pytest.approx((100, LOADS.std()))
+    assert plan["capacity"] == pytest.approx(float(expected.capacity))
+    assert plan["unscaled_capacity"] == pytest.approx(1000 * plan["capacity"])
+    assert plan["worst_case_credit"] == pytest.approx(300)
+    assert [rung["percentile"] for rung in plan["ladder"]] == [0.9, 0.95, 0.99]
+    assert err == ""
+
+
+def test_a_warning_is_on_standard_error_and_in_the_notes(run):
+    out, err = run("capacity", "one.csv", "--json")
+    assert err.startswith("dujax: warning: ") and err.count("\n") == 1
+    assert any("Add --normalize" in note for note in strict(out)["notes"])
+
+
+def test_a_contract_file(run, tmp_path):
+    tiers = [
+        f"{{start={a}, end={b}, rate={g}}}"
+        for a, b, g in [(0, 100, 1), (200, 400, 1.5), (600, 900, 2)]
+    ]
+    head = "percentiles=[0.9, 0.95, 0.99]\nweights=[0.5, 0.3, 0.2]\nload_per_unit=2\n"
+    (tmp_path / "c.toml").write_text(f"{head}tiers=[{', '.join(tiers)}]")
+    plan = strict(run("capacity", "--contract", "c.toml", "--budget", "200", "--json").out)
+    assert plan["capacity"] == pytest.approx(914.13913 / 2) and plan["on_plateau"]
+    assert not any("example" in note for note in plan["notes"])
+
+
+def test_a_fleet_with_its_frontiers_and_figure(run, tmp_path):
+    fleet = strict(run("capacity", "two.csv", "--json", "--frontier").out)["fleet"]
+    assert [plan["mean"] for plan in fleet.values()] == pytest.approx([100, 200])
+    assert all(plan["frontier"]["plateaus"] for plan in fleet.values())
+    out = run("capacity", "two.csv", "--budgets", "50,100", "--plot", "fleet.svg").out
+    assert "\x1b" not in out and "=== $b\\x1b^{$ ===" in out and "Plateaus" in out
+    assert "$b\\x1b^{$" in (tmp_path / "fleet.svg").read_text()
+
+
+def test_one_group_is_still_a_fleet(run):
+    pl.DataFrame({"seconds": TIMES, "site": "x", "load": LOADS}).write_csv("sites.csv")
+    assert list(strict(run("capacity", "sites.csv", "--group", "site", "--json").out)["fleet"]) == [
+        "x"
+    ]
+
+
+def test_backtest(run, tmp_path):
+    found = strict(run("backtest", "one.csv", "--normalize", "--json", *QUICK).out)
+    expected = capacity.backtest(LOADS, bin="5m", window=3, planning_budgets=[0, 80, 500])
+    assert found["holdout_days"] == 9
+    assert list(found["rules"]) == ["robust", "cantelli", "gaussian", "lognormal", "empirical"]
+    for rule, outcome in expected.rules.items():
+        for key in ("mean_capacity", "compliant_days", "mean_credit"):
+            assert found["rules"][rule][key] == pytest.approx(getattr(outcome, key))
+    assert [point["planning_budget"] for point in found["frontier"]["robust"]] == [0, 80, 220, 500]
+    out = run("backtest", "one.csv", "--normalize", "--plot", "b.PNG", *QUICK).out
+    assert f"{expected.rules['robust'].compliant_days} of 9" in out
+    assert (tmp_path / "b.PNG").read_bytes().startswith(b"\x89PNG")
+
+
+def test_backtest_without_a_trace_says_that_it_is_synthetic(run):
+    out = run("backtest", "--budgets", "220").out
+    assert "synthetic" in out and "46 holdout days" in out
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "message"),
+    [
+        ("", 2, "choose a command"),
+        ("capacty", 2, "invalid choice"),
+        ("capacity --normalise", 2, "did you mean --normalize?"),
+        ("capacity one.csv c.toml", 2, "--contract"),
+        ("capacity --budget nan", 2, "not a finite number"),
+        ("capacity --budget -1", 2, "cannot be negative"),
+        ("capacity --mean 3", 2, "go together"),
+        ("capacity one.csv --mean 3 --std 1", 2, "not both"),
+        ("capacity --moments 4", 2, "need a TRACE"),
+        ("capacity --bin 5m", 2, "--bin needs a TRACE"),
+        ("backtest --window 0", 2, "whole number of days"),
+        ("capacity one.csv --confidence 95", 1, "Did you mean 0.95?"),
+        ("capacity absent.csv", 1, "absent.csv"),
+        ("capacity --contract absent.toml", 1, "absent.toml"),
+        ("capacity --contract one.csv", 1, "not valid TOML"),
+        ("capacity --plot figure.doc", 1, ".png"),
+        ("capacity --plot absent/figure.png", 1, "folder does not exist"),
+        ("capacity --mean -1 --std 1 --nonnegative", 1, "mean"),
+        ("backtest one.csv", 1, "use --window"),
+    ],
+)
+def test_an_error_is_one_line(run, words, status, message):
+    out, err = run(*words.split(), status=status)
+    assert out == "" and err.startswith("dujax: error: ") and err.count("\n") == 1
+    assert message in err
+
+
+@pytest.mark.parametrize(
+    ("error", "status", "message"),
+    [
+        (KeyboardInterrupt(), 130, "interrupted"),
+        (MemoryError(), 1, "out of memory"),
+        (RuntimeError("first\nsecond"), 1, "unexpected RuntimeError: first"),
+    ],
+)
+def test_any_other_failure_is_one_line(run, monkeypatch, error, status, message):
+    def fail(_):
+        raise error
+
+    monkeypatch.setattr(commands, "run", fail)
+    err = run("capacity", status=status).err
+    assert message in err and err.count("\n") == 1
+
+
+@pytest.mark.parametrize("words", ["--help", "--version", "capacity --help", "backtest -h"])
+def test_help_imports_nothing_slow(words):
+    code = (
+        "import atexit, runpy, sys\n"
+        "slow = {'jax', 'numpy', 'polars', 'matplotlib'}\n"
+        "atexit.register(lambda: print(slow & set(sys.modules), file=sys.stderr))\n"
+        "runpy.run_module('dujax', run_name='__main__')"
+    )
+    done = python(code, *words.split(), stdout=subprocess.PIPE)
+    assert (done.returncode, done.stderr) == (0, "set()\n") and "dujax" in done.stdout
+
+
+def test_a_closed_pipe_is_silent():
+    code = "import dujax._cli as c; c._run = lambda _: 'text'; raise SystemExit(c.main())"
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = python(code, stdout=writer)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, "")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="moves the cache with XDG_CACHE_HOME")
+def test_the_cache_is_in_the_users_folder_if_that_can_be_written(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    code = (
+        "from dujax._cli import runtime; runtime._WORTH_CACHING_SECONDS = 0\n"
+        "runtime.configure_jax(); import jax; assert (jax.numpy.ones(2) + 1).dtype == 'float64'"
+    )
+    assert python(code).returncode == 0
+    assert list((tmp_path / "dujax" / "jax").iterdir())
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
+    assert runtime.cache_folder() is None

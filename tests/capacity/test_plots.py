@@ -1,0 +1,95 @@
+import subprocess
+import sys
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+import dujax
+from dujax import capacity, plot
+
+LOAD = dujax.Moments(101.25, 241.59)
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def curves(ax):
+    return {line.get_label(): line.get_xydata() for line in ax.lines}
+
+
+def texts(ax):
+    return [text.get_text() for text in ax.texts]
+
+
+@pytest.mark.parametrize("tail", [False, True])
+def test_quantile_over_the_tiers(ax, tail):
+    law = dujax.Law(np.array([0.9, 0.0, 0.09, 0.01]), np.array([-50.0, 0.0, 300.0, 950.0]))
+    assert plot.quantile(law, capacity.Contract.example().credit, tail=tail, ax=ax) is ax
+    levels, edges, _ = ax.patches[0].get_data()
+    np.testing.assert_allclose(levels, [-50, 300, 950])
+    np.testing.assert_allclose(edges[:-1], [0, 0.9, 0.99])
+    bands = [(band.get_y(), band.get_height()) for band in ax.patches[1:]]
+    assert bands == [(0, 100), (200, 200), (600, 300)]
+    assert texts(ax) == ["slope 1", "slope 1.5", "slope 2"]
+
+
+def test_value_maps_a_function_and_keeps_text_as_text(ax, tmp_path):
+    plot.value([3.0, 1.0, 2.0], lambda x: x**2, name=r"$\oops{$", label="$^^$\x1b", ax=ax)
+    np.testing.assert_allclose(ax.lines[0].get_xydata(), [[1, 1], [2, 4], [3, 9]])
+    plot.save(ax, tmp_path / "value.svg")
+    assert r"$^^$\x1b" in (tmp_path / "value.svg").read_text()
+    with pytest.raises(ValueError, match="3 parameters"):
+        plot.value([1, 2, 3], [1, 2], ax=ax)
+
+
+def test_projection_on_a_new_figure():
+    matplotlib.use("agg")
+    ax = plot.projection(np.array([1.0, 4.0, 1.0, 5.0]), np.array([1.0, 2.0, 1.0, 1.0]))
+    np.testing.assert_allclose(ax.patches[0].get_data().values, [1, 3, 3, 5])
+    pyplot.close(ax.figure)
+
+
+def test_the_figures_of_a_plan():
+    plan, frontier = capacity.plan(LOAD), capacity.frontier(LOAD)
+    ladder, migration, curve = Figure().subplots(1, 3)
+    rungs = plot.ladder(plan, ax=ladder).lines[0].get_ydata()
+    np.testing.assert_allclose(rungs, plan.ladder.levels - plan.capacity)
+    assert {*plan.ladder.grades, "tier 3", "cap"} <= set(texts(ladder))
+    assert list(curves(plot.migration(frontier, ax=migration))) == ["p90", "p95", "p99"]
+    budgets, capacities = curves(plot.frontier(frontier, ax=curve))["robust"].T
+    assert np.interp(869.61187, capacities, budgets) == pytest.approx(220)
+    assert np.all(np.diff(budgets) < 1e-6)
+
+
+def test_the_figures_of_a_backtest():
+    trace = capacity.synthetic_trace(12, seed=3)
+    result = capacity.backtest(trace, window=3, planning_budgets=[0, 80, 500])
+    left, right = Figure().subplots(1, 2)
+    drawn = curves(plot.compliance(result, ax=left))
+    for rule, curve in result.frontier.items():
+        np.testing.assert_allclose(drawn[rule].T, [curve.mean_capacity, curve.compliant_days / 9])
+    credits = plot.credits(result, ax=right).lines[0].get_ydata()
+    np.testing.assert_array_equal(credits, np.sort(result.rules["robust"].credits))
+
+
+def test_a_failed_save_leaves_the_old_file(ax, tmp_path, monkeypatch):
+    def fill_the_disk(path, **_):
+        path.write_text("half")
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "old.png").write_text("old")
+    monkeypatch.setattr(ax.figure, "savefig", fill_the_disk)
+    with pytest.raises(OSError, match="old.png"):
+        plot.save(ax, tmp_path / "old.png")
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_without_matplotlib_the_message_says_what_to_install():
+    code = "import sys; sys.modules['matplotlib'] = None; import dujax.plot; dujax.plot.save"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300)
+    assert "pip install matplotlib" in done.stderr
