@@ -68,10 +68,12 @@ class AbstractDistortion(Checked):
         self, heads: Float[Array, " edges"], tails: Float[Array, " edges"]
     ) -> Float[Array, " edges-1"]:
         """The continuous part's weight between sorted levels u, given as u and as 1 - u."""
-        half = jnp.asarray(0.5, heads.dtype)
-        low = heads < half
-        below, above = jnp.where(low, heads, half), jnp.where(low, half, tails)
-        return jnp.diff(self.head(below)) - jnp.diff(self.tail(above))
+        low = heads < 0.5
+        # The ends are set apart, so that a break which lies on one cannot move weight past it.
+        below = jnp.where(low & (heads > 0), self.head(jnp.where(low, heads, 0.25)), 0)
+        above = jnp.where(~low & (tails > 0), self.tail(jnp.where(low, 0.25, tails)), 0)
+        whole = self.head(jnp.ones((), heads.dtype))
+        return jnp.diff(below - above) + jnp.where(low[:-1] & ~low[1:], whole, 0)
 
 
 class Mixture(AbstractDistortion):

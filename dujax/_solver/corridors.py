@@ -1,0 +1,256 @@
+"""The general search: branch and bound over corridors of quantile functions.
+
+It serves every problem. A node is bounded by its Lagrangian on a lattice of levels, minimised by
+cutting planes. The mixture of paths that comes with the bound is polished into a true law. If a
+gap is left, its main cause is removed: the lattice is refined, the intervals are halved, or the
+corridor is split.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._model.moment_space import feasible_law
+from . import boxes, corridor, ends, lattice
+from .cells import reach
+from .corridor import Corridor
+from .cutting_planes import Column, Goal, Mixture, minimise
+from .lattice import Lattice
+from .polish import Draft, polish, score
+from .setting import Setting, sample_levels
+from .staircase import Staircase, pick
+from .standard import substitute
+from .stationarity import Point
+
+_FORK_LEVELS = 10
+"""So many of a node's latest fork levels are knots. An older limit is rounded outwards."""
+
+_LAW_LEVELS = 14
+"""So many levels of the best law are knots, at which the lattice then has no excess."""
+
+_STRIKES = 3
+"""A node is closed after so many refinements in a row that did not halve its gap."""
+
+_NO_LAW = -1e4
+"""Until a law is known, a node with a bound below this counts as empty."""
+
+
+class _Node(NamedTuple):
+    corridor: Corridor
+    box: boxes.Box
+    mesh: Float[Array, " mesh"]
+    forks: Float[Array, " forks"]
+    multipliers: Float[Array, " order"]
+    strikes: Array
+
+
+class _Best(NamedTuple):
+    point: Point
+    value: Array
+    cell_value: Array
+    """Its value under the cells of φ, which is what the bounds can come down to."""
+
+
+class _State(NamedTuple):
+    nodes: _Node
+    bounds: Float[Array, " slots"]
+    """-inf marks a free slot."""
+    closed: Array
+    """The highest bound of a node that has left the pool."""
+    best: _Best
+    steps: Array
+
+
+def search(setting: Setting, tolerance: Array, max_steps: Array, rounding: float) -> tuple[Point, Array]:
+    """The best point found, and a bound on the value of every law.
+
+    `rounding` is the relative precision of the caller's moments.
+    """
+    problem = setting.view.problem
+    mesh, slots = (384, 64) if problem.distortion.is_curved else (32, 256)
+    start = jnp.zeros(problem.order).at[-1].set(0.5 * ends.escape_side(problem))
+    root = _Node(
+        corridor.whole(setting.cells),
+        jnp.array([[0.0, 0.0], [1.0, 1.0]]),
+        jnp.sinh(np.linspace(-2.2, 2.2, mesh)),
+        jnp.zeros(_FORK_LEVELS),
+        start * (1 + 2 * jnp.maximum(setting.ends.rate, 0)),
+        jnp.asarray(0),
+    )
+    best, unique = _first_law(setting, len(root.corridor.masses) + 12, rounding)
+    nodes = jax.tree.map(lambda part: jnp.broadcast_to(part, (slots, *part.shape)), root)
+    bounds = jnp.full(slots, -jnp.inf).at[0].set(jnp.where(unique, best.value, jnp.inf))
+    state = lax.while_loop(
+        lambda state: (state.bounds.max() > _cutoff(state.best, tolerance)) & (state.steps < max_steps) & ~unique,
+        lambda state: _expand(setting, state, tolerance),
+        _State(nodes, bounds, jnp.asarray(-jnp.inf), best, jnp.asarray(0)),
+    )
+    return state.best.point, jnp.maximum(state.bounds.max(), state.closed)
+
+
+def _first_law(setting: Setting, size: int, rounding: float) -> tuple[_Best, Array]:
+    """Some law with the given moments, and whether it is the only one."""
+    problem = setting.view.problem
+    place = jnp.array([0.5, 0.0] if problem.has_intervals else [1.0, 1.0])
+    support = setting.view.moved(place).support
+    limits = [None if limit is None else z for limit, z in zip(problem.limits, support, strict=True)]
+    shape = {power: moment for power, moment in problem.targets.items() if power > 2}
+    masses, levels, unique = feasible_law(shape, *limits, tolerance=rounding)
+    law = Staircase(masses, levels).tidy(size)
+    point = Point(law, jnp.zeros(problem.order), jnp.zeros(()), place)
+    unique &= not problem.has_intervals
+    value = jnp.where(unique, setting.value(law, place), score(setting, point))
+    return _incumbent(setting, point, value), unique
+
+
+def _incumbent(setting: Setting, point: Point, value: Array) -> _Best:
+    if not setting.view.problem.distortion.is_curved:
+        return _Best(point, value, value)
+    payoffs = setting.view.moved(point.place).payoff(point.law.levels)
+    excess = point.law.value(setting.cells, payoffs) - setting.value(point.law, point.place)
+    return _Best(point, value, value + jnp.nan_to_num(jnp.maximum(excess, 0)))
+
+
+def _cutoff(best: _Best, tolerance: Array) -> Array:
+    value = jnp.maximum(best.cell_value, _NO_LAW * (best.value == -jnp.inf) - 1e300 * (best.value > -jnp.inf))
+    return value + tolerance
+
+
+def _lattice(setting: Setting, node: _Node, best: Point) -> Lattice:
+    view = setting.view
+    grid, (mean, std) = sample_levels(view), boxes.frame(view, best.place)
+    steps = (best.law.masses > 0).sum()
+    chosen = jnp.arange(_LAW_LEVELS) * jnp.maximum(steps, _LAW_LEVELS) // _LAW_LEVELS
+    law = mean + std * best.law.levels[chosen]
+    knots = [grid, view.pieces.knots, view.level(setting.kinks), node.mesh, node.forks, law]
+    knots = jnp.clip(jnp.nan_to_num(jnp.concatenate(knots)), grid[0], grid[-1])
+    return lattice.build(view, jnp.sort(knots))
+
+
+def _relax(setting: Setting, node: _Node, points: Lattice, best: _Best, tolerance: Array) -> Mixture:
+    view, (masses, weights, _, low, high) = setting.view, node.corridor
+    problem = view.problem
+    (least, _), (most, widest) = boxes.frame(view, node.box[0]), boxes.frame(view, node.box[1])
+    lowest, highest = reach(masses)
+    low, high = jnp.maximum(low, least + widest * lowest[:-1]), jnp.minimum(high, most + widest * highest[1:])
+    low, high = jnp.where(masses + weights > 0, low, -jnp.inf), jnp.where(masses + weights > 0, high, jnp.inf)
+    is_empty = (jnp.maximum(low, view.support[0]) > jnp.minimum(high, view.support[1]) + 1e-12).any()
+    window = points.window(low, high)
+
+    def oracle(multipliers: Array) -> tuple[Array, Column]:
+        value, path = points.best_path(points.prices(multipliers), masses, weights, *window)
+        column = Column(weights @ points.payoffs[path], points.powers[:, path] @ masses, path)
+        return jnp.where(is_empty, -jnp.inf, value), column
+
+    ray = np.eye(problem.order)[-1] * ends.escape_side(problem) * problem.is_open
+    goal = Goal(boxes.hull(view, node.box)[0], jnp.asarray(ray), setting.ends.rate)
+    mean, std = boxes.frame(view, best.point.place)
+    known = substitute(best.point.multipliers, -mean / std, 1 / std)
+    guesses = jnp.stack([known, node.multipliers])
+    return minimise(oracle, goal, guesses, _cutoff(best, tolerance), tolerance, len(masses))
+
+
+def _expand(setting: Setting, state: _State, tolerance: Array) -> _State:
+    slot = jnp.argmax(state.bounds)
+    node: _Node = jax.tree.map(lambda part: part[slot], state.nodes)
+    points = _lattice(setting, node, state.best.point)
+    mixture = _relax(setting, node, points, state.best, tolerance)
+    before = state.bounds[slot]
+    bound = jnp.fmin(mixture.bound, before)
+
+    def pursue() -> tuple[_Best, _Node, Array]:
+        best = _improve(setting, node, points, mixture, state.best)
+        return best, *_children(setting, node, points, mixture, (before, bound), (state.best, best))
+
+    def prune() -> tuple[_Best, _Node, Array]:
+        return state.best, jax.tree.map(lambda part: jnp.stack([part, part]), node), jnp.zeros(2, bool)
+
+    best, children, alive = lax.cond(bound > _cutoff(state.best, tolerance), pursue, prune)
+    # The second child takes a free slot or, in a full pool, that of the least promising node.
+    other = jnp.argmin(state.bounds.at[slot].set(jnp.inf))
+    closed = jnp.maximum(state.closed, jnp.where(alive[0], -jnp.inf, bound))
+    closed = jnp.maximum(closed, jnp.where(alive[1], state.bounds[other], -jnp.inf))
+    slots = jnp.stack([slot, jnp.where(alive[1], other, len(state.bounds))])
+    return _State(
+        jax.tree.map(lambda pool, new: pool.at[slots].set(new, mode="drop"), state.nodes, children),
+        state.bounds.at[slots].set(jnp.where(alive, bound, -jnp.inf), mode="drop"),
+        closed,
+        best,
+        state.steps + 1,
+    )
+
+
+def _improve(setting: Setting, node: _Node, points: Lattice, mixture: Mixture, best: _Best) -> _Best:
+    view = setting.view
+    place = jnp.clip(mixture.target_shares @ boxes.hull(view, node.box)[1], 0, 1)
+    place = jnp.where(abs(place - jnp.round(place)) < 1e-9, jnp.round(place), place)
+    mean, std = boxes.frame(view, place)
+    draft = Draft(
+        (points.levels[mixture.paths] - mean) / std,
+        mixture.shares,
+        node.corridor.masses,
+        substitute(mixture.multipliers, mean, std),
+        mixture.escape > 1e-9,
+        place,
+    )
+    point, value = polish(setting, draft, len(best.point.law.masses))
+    # A tie goes to the newer law, which comes with multipliers, unless it gives up attainment.
+    margin = jnp.where((point.escape > 0) & (best.point.escape == 0), 2e-10, 0)
+    margin = jnp.where((point.escape == 0) & (best.point.escape > 0), -2e-10, margin)
+    return pick(value > best.value + margin - 1e-14, _incumbent(setting, point, value), best)
+
+
+def _children(
+    setting: Setting,
+    node: _Node,
+    points: Lattice,
+    mixture: Mixture,
+    bounds: tuple[Array, Array],
+    bests: tuple[_Best, _Best],
+) -> tuple[_Node, Array]:
+    """Two nodes that cover this one, or one that is a finer copy of it, or none; and which."""
+    view, cells, multipliers = setting.view, node.corridor, mixture.multipliers
+    (before, bound), (old, best) = bounds, bests
+    gap = bound - best.cell_value
+    mass = points.usage(mixture.paths, mixture.shares[:, None] * cells.masses)
+    weight = points.usage(mixture.paths, mixture.shares[:, None] * cells.weights)
+    exact = points.levels ** np.arange(1, len(multipliers) + 1)[:, None]
+    excess = weight * (points.payoffs - view.payoff(points.levels)) + mass * (multipliers @ (exact - points.powers))
+    lattice_error = abs(jnp.where(mass + weight > 0, excess, 0)).sum()
+
+    targets, places = boxes.hull(view, node.box)
+    centre = mixture.target_shares @ places
+    box_error = (targets @ multipliers).max() - (boxes.hull(view, jnp.stack([centre, centre]))[0] @ multipliers).max()
+    fork = corridor.choose(cells, points, mixture.paths, mixture.shares, view.problem.distortion.is_curved)
+
+    # Much better multipliers are worth a second look before anything is split.
+    again = (best.value - old.value > gap) | ~mixture.is_feasible
+    coarse = lattice_error > 0.3 * gap
+    by_box = ~again & ~coarse & (box_error > 0.3 * gap)
+    by_fork = ~again & ~coarse & ~by_box & fork.exists
+    divides = by_box | by_fork
+    strikes = jnp.where(divides | (gap < 0.5 * (before - old.cell_value)), 0, node.strikes + 1)
+    mesh = points.refined(multipliers, mass, weight, len(node.mesh))
+    refined = node._replace(
+        mesh=jnp.where(mixture.is_feasible, mesh, node.mesh),
+        forks=jnp.where(by_fork, _remember(node.forks, fork.level), node.forks),
+        multipliers=multipliers,
+        strikes=strikes,
+    )
+    side = boxes.widest_side(view, node.box, places, mixture.target_shares)
+
+    def child(upper: Array) -> _Node:
+        return refined._replace(
+            corridor=pick(by_fork, corridor.split(cells, fork, upper), cells),
+            box=jnp.where(by_box, boxes.halve(node.box, side, upper), node.box),
+        )
+
+    return jax.vmap(child)(jnp.array([False, True])), jnp.stack([strikes <= _STRIKES, divides])
+
+
+def _remember(levels: Array, level: Array) -> Array:
+    return jnp.where((levels == level).any(), levels, jnp.append(level, levels[:-1]))

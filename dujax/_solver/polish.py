@@ -1,0 +1,180 @@
+"""Turn a mixture of lattice paths into a true law, by Newton's method on its stationarity system.
+
+Near an optimum the paths differ only slightly, and their levels must be merged. How slightly is not
+known, so several readings are polished side by side. Each is checked, and the best true law wins.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from . import ends
+from .cells import corners
+from .setting import Setting
+from .staircase import Staircase, pick, running
+from .stationarity import Point, Shift, identify, moment_errors
+
+_FEASIBLE = 2e-11
+"""How far a law may miss a moment, relative to its size."""
+
+_ATOM_MASS = 1e-10
+"""The mass of a step that exists only for an atom to read, at a peak of U."""
+
+_NEWTON_STEPS, _REPAIR_STEPS = 6, 4
+_DAMPING, _SLACK = 1e-9, 1e-14
+
+
+class _Reading(NamedTuple):
+    merge: Float[Array, ""]
+    """Levels of one cell that are this close are one level."""
+    optimise: Bool[Array, ""]
+    """If not, the moments are only repaired."""
+    escape: Array
+    """Whether the top moment must escape (1), must not (-1), or does as in the mixture (0)."""
+
+
+_READINGS = _Reading(
+    *map(np.array, zip((0.2, True, 0), (0.02, True, -1), (2e-3, True, 1), (0.02, False, 0), (0.0, False, 0), strict=True))
+)
+
+
+class Draft(NamedTuple):
+    """Paths through cells, with their shares, in the frame of `place`."""
+
+    levels: Float[Array, "paths cells"]
+    shares: Float[Array, " paths"]
+    masses: Float[Array, " cells"]
+    multipliers: Float[Array, " order"]
+    escapes: Bool[Array, ""]
+    place: Float[Array, " 2"]
+
+
+def free_edges(setting: Setting) -> int:
+    return setting.view.problem.order + 1
+
+
+def score(setting: Setting, point: Point) -> Array:
+    """The value of a point that has the right moments, and -inf for any other."""
+    problem = setting.view.problem
+    sizes = jnp.array([1 + abs(problem.targets.get(k, 0)) for k in range(1, problem.order + 1)])
+    value = setting.value(point.law, point.place)
+    value += jnp.where(point.escape > 0, point.escape * escape_rate(setting, point.place), 0)
+    feasible = (abs(moment_errors(problem, point)) <= _FEASIBLE * sizes).all()
+    lower, upper = setting.view.moved(point.place).support
+    feasible &= (point.law.levels[0] >= lower - 1e-12) & (point.law.levels[-1] <= upper + 1e-12)
+    feasible &= abs(point.law.masses.sum() - 1) < 1e-12
+    return jnp.where(feasible & ~jnp.isnan(value), value, -jnp.inf)
+
+
+def escape_rate(setting: Setting, place: Array) -> Array:
+    view = setting.view
+    return setting.ends.rate * (view.moved(place).std / view.std) ** view.problem.order
+
+
+def polish(setting: Setting, draft: Draft, size: int) -> tuple[Point, Array]:
+    """The best law of at most `size` steps that this draft leads to, and its value."""
+
+    def attempt(reading: _Reading) -> tuple[Point, Array, Array]:
+        def step(index: Array, state: tuple[Point, Array]) -> tuple[Point, Array]:
+            optimising = reading.optimise & (index < _NEWTON_STEPS)
+            point, unrest = _newton(setting, state[0], optimising)
+            return point, jnp.where(optimising, unrest, state[1])
+
+        start = (_read(setting, draft, reading, size), jnp.asarray(jnp.inf))
+        point, unrest = lax.fori_loop(0, _NEWTON_STEPS + _REPAIR_STEPS, step, start)
+        settled = unrest < 1e-6
+        point = point._replace(multipliers=jnp.where(settled, point.multipliers, draft.multipliers))
+        return point, score(setting, point), settled
+
+    points, values, settled = jax.vmap(attempt)(_READINGS)
+    # Among equals, prefer a law that has all its moments, and then a stationary one.
+    best = jnp.argmax(values + 2e-10 * (points.escape == 0) + 1e-10 * settled)
+    return jax.tree.map(lambda part: part[best], points), values[best]
+
+
+def _read(setting: Setting, draft: Draft, reading: _Reading, size: int) -> Point:
+    view = setting.view.moved(draft.place)
+    problem = view.problem
+    # A path with a vanishing share lies far out, and is the top moment escaping.
+    shares = jnp.where(draft.shares > jnp.where(reading.escape > 0, 1e-6, 1e-13), draft.shares, 0)
+    levels = jnp.where(shares[:, None] > 0, draft.levels, draft.levels[jnp.argmax(shares)])
+    masses = _with_atom_steps(view.payoff(levels), shares, draft.masses)
+    law = _merged(levels, shares / shares.sum(), masses, reading.merge).tidy(size)
+    point = Point(law, draft.multipliers, jnp.zeros(()), draft.place)
+    missing = -ends.escape_side(problem) * moment_errors(problem, point)[-1]
+    escapes = (reading.escape + (draft.escapes | (shares != draft.shares).any()) > 0) & problem.is_open
+    return point._replace(escape=jnp.where(escapes, jnp.maximum(missing, 0), 0))
+
+
+def _with_atom_steps(payoffs: Array, shares: Array, masses: Array) -> Array:
+    """Give a sliver of mass to each massless cell that pays more than the cells around it."""
+    cell = jnp.arange(len(masses))
+    before = lax.cummax(jnp.where(masses > 0, cell, 0))
+    after = lax.cummin(jnp.where(masses > 0, cell, len(masses) - 1), reverse=True)
+    lead = shares @ (payoffs - jnp.maximum(payoffs[:, before], payoffs[:, after]))
+    edges = running(masses)
+    raised = lax.cummax(edges + jnp.pad(jnp.where(lead > 1e-9, _ATOM_MASS, 0), (1, 0)))
+    return masses + jnp.diff(jnp.minimum(raised, edges[-1]) - edges)
+
+
+def _merged(levels: Array, shares: Array, masses: Array, merge: Array) -> Staircase:
+    """Close levels within a cell become one step, which runs on while all its paths are tied."""
+    order = jnp.argsort(levels, axis=0)
+    ranked = jnp.take_along_axis(levels, order, axis=0)
+    apart = jnp.diff(ranked, axis=0) > merge * (1 + jnp.minimum(abs(ranked[1:]), abs(ranked[:-1])))
+    in_top = levels >= jnp.where(apart, ranked[1:], -jnp.inf).max(0)
+    in_bottom = levels <= jnp.where(apart, ranked[:-1], jnp.inf).min(0)
+    common = in_top[:, :-1] & in_bottom[:, 1:]
+    tied = common.any(0) & (~common | (levels[:, :-1] == levels[:, 1:])).all(0)
+    step = jnp.cumsum(jnp.vstack([jnp.pad(~tied, (1, 0)), apart]).T.ravel())
+    parts, ranked = (shares[order] * masses).T.ravel(), ranked.T.ravel()
+    sums = jnp.zeros((len(parts), 2)).at[step].add(jnp.column_stack([parts, parts * ranked]))
+    means = jnp.where(sums[:, 0] > 0, sums[:, 1] / sums[:, 0], jnp.inf)
+    means, totals = lax.sort_key_val(means, sums[:, 0])
+    return Staircase(totals, means)
+
+
+def _newton(setting: Setting, point: Point, optimising: Array) -> tuple[Point, Array]:
+    """One step, and its size. Without `optimising`, the least move that restores the moments."""
+    problem = setting.view.problem
+    prices = jnp.where(optimising, point.multipliers, 0)
+    system = identify(setting, point._replace(multipliers=prices), free_edges(setting))
+    gradient = jax.grad(
+        lambda at: optimising * system.objective(problem, at) - system.penalty(problem, at)
+    )
+    damping = jnp.where(optimising, _DAMPING, 1)
+    residual, _, inverse = system.linearised(problem, gradient, system.no_shift(problem), damping, _SLACK)
+    shift: Shift = jax.tree.map(jnp.negative, inverse(residual))
+    (_, levels), multipliers, escape, place = system.shifted(problem, shift)
+    place = jnp.clip(place, 0, 1)
+
+    # Levels and edges stop at the next anchor or corner, where the next step finds them pinned.
+    anchors, moved = (system.anchors(problem, at) for at in (point.place, place))
+    old = point.law.levels
+    levels = jnp.clip(levels, old - (1 + abs(old)) / 2, old + (1 + abs(old)) / 2)
+    if len(anchors):
+        levels = _confined(old, levels, anchors, moved)
+        levels = jnp.where(system.level_pins >= 0, moved[system.level_pins], levels)
+    edges, pins = running(point.law.masses), corners(problem.weights)
+    moves = system.edge_moves(problem, shift)
+    stopped = _confined(edges, edges + moves, pins, pins)
+    change = jnp.diff(jnp.where(stopped == edges + moves, moves, stopped - edges))
+    masses = point.law.masses
+    masses += change * jnp.minimum(1, jnp.where(change < 0, masses / -change, 1).min())
+    law = Staircase(jnp.where(masses > 1e-14 * point.law.masses, masses, 0), levels).tidy()
+
+    multipliers = jnp.where(optimising, multipliers, point.multipliers)
+    size = (point.law.masses * abs(shift.levels)).sum() + abs(shift.border).max()
+    moved = Point(law, multipliers, jnp.maximum(escape, 0), place)
+    return pick(jnp.isfinite(size), moved, point), size
+
+
+def _confined(old: Array, new: Array, stops: Array, moved_stops: Array) -> Array:
+    """`new`, but not past any stop that `old` had not passed."""
+    low = jnp.where(stops < old[:, None], moved_stops, -jnp.inf).max(1, initial=-jnp.inf)
+    high = jnp.where(stops > old[:, None], moved_stops, jnp.inf).min(1, initial=jnp.inf)
+    return jnp.clip(new, low, high)
