@@ -2,8 +2,11 @@
 
 import io
 import os
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from ..capacity._traces.errors import printable
 from .arguments import UsageError, parse
@@ -17,9 +20,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        print(_run(argv), flush=True)
-    except KeyboardInterrupt:
-        return _fail("interrupted", _INTERRUPTED)
+        with _exit_on_interrupt():
+            print(_run(argv), flush=True)
     except BrokenPipeError:
         # Python flushes once more as it exits, and would complain.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -41,6 +43,20 @@ def _run(argv: Sequence[str] | None) -> str:
     return run(arguments)
 
 
+@contextmanager
+def _exit_on_interrupt() -> Iterator[None]:
+    """Ends the process on Ctrl-C. JAX's garbage-collection hook can swallow an exception."""
+    ours = threading.current_thread() is threading.main_thread()
+    ours &= signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if ours:
+        signal.signal(signal.SIGINT, lambda *_: os._exit(_fail("interrupted", _INTERRUPTED)))
+    try:
+        yield
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
 def _explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
@@ -53,5 +69,5 @@ def _explain(error: Exception) -> str:
 
 
 def _fail(message: str, status: int) -> int:
-    print(f"dujax: error: {printable(message)}", file=sys.stderr)
+    print(f"dujax: error: {printable(message)}", file=sys.stderr, flush=True)
     return status

@@ -82,6 +82,7 @@ def frontier(
     heights = np.unique(totals[ladders.tiers] @ np.asarray(contract.reported.weights))
     eps = np.finfo(ladders.credit.dtype).eps
     heights = heights[np.diff(heights, prepend=0) > 8 * eps * heights]
+    # A plateau ends where a budget just below its height, but beyond rounding, is first met.
     every = np.concatenate([heights, heights * (1 - eps**0.6), asked]).astype(ladders.credit.dtype)
     robust, certified = robust_batch(contract, every, repeat(moments, len(every)))
 

@@ -80,8 +80,9 @@ def ladder_at(contract: Contract, moments: Moments, capacity: Float[Array, ""]) 
     levels = solution.law.quantile(contract.reported.levels, side="upper")
     overloads = levels - contract.load_per_unit * capacity
     # The worst load often sits exactly on a tier's edge, which rounding must not make it miss.
+    # The first allowance is for the solve, and the second for the search for the capacity.
     eps = jnp.finfo(levels.dtype).eps
-    reach = overloads + jnp.sqrt(eps) * jnp.max(moments.std) + 8 * eps * jnp.abs(levels)
+    reach = overloads + jnp.sqrt(eps) * jnp.max(moments.std) + eps**0.7 * jnp.abs(levels)
     tiers = jnp.sum(reach[:, None] >= contract.credit.starts, axis=1)
     return Ladder(
         capacity=capacity,

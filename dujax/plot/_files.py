@@ -1,5 +1,6 @@
 """Saving a figure."""
 
+import io
 import os
 import secrets
 from pathlib import Path
@@ -24,8 +25,9 @@ def save(figure: Figure | Axes, path: str | os.PathLike[str], *, dpi: float = 15
     form, target = checked_format(path), Path(path).expanduser().resolve()
     whole = cast(Figure, figure.figure.figure)
     draft = target.with_name(f".{secrets.token_hex(8)}.{form}")
+    whole.savefig(image := io.BytesIO(), format=form, dpi=dpi)
     try:
-        whole.savefig(draft, format=form, dpi=dpi)
+        draft.write_bytes(image.getvalue())
         draft.replace(target)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None

@@ -145,7 +145,6 @@ def test_an_error_is_one_line(run, words, status, message):
 @pytest.mark.parametrize(
     ("error", "status", "message"),
     [
-        (KeyboardInterrupt(), 130, "interrupted"),
         (MemoryError(), 1, "out of memory"),
         (RuntimeError("first\nsecond"), 1, "unexpected RuntimeError: first"),
     ],
@@ -169,6 +168,20 @@ def test_help_imports_nothing_slow(words):
     )
     done = python(code, *words.split(), stdout=subprocess.PIPE)
     assert (done.returncode, done.stderr) == (0, "set()\n") and "dujax" in done.stdout
+
+
+def test_ctrl_c_ends_the_command_even_where_exceptions_are_swallowed():
+    code = """
+import signal, dujax._cli as cli
+class Interrupts:
+    def __del__(self):
+        signal.raise_signal(signal.SIGINT)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+cli._run = lambda _: repr(Interrupts())
+raise SystemExit(cli.main())
+"""
+    done = python(code)
+    assert (done.returncode, done.stderr) == (130, "dujax: error: interrupted\n")
 
 
 def test_a_closed_pipe_is_silent():

@@ -78,12 +78,12 @@ def test_the_figures_of_a_backtest():
 
 
 def test_a_failed_save_leaves_the_old_file(ax, tmp_path, monkeypatch):
-    def fill_the_disk(path, **_):
+    def fill_the_disk(path, _):
         path.write_text("half")
         raise OSError(28, "No space left on device")
 
     (tmp_path / "old.png").write_text("old")
-    monkeypatch.setattr(ax.figure, "savefig", fill_the_disk)
+    monkeypatch.setattr(type(tmp_path), "write_bytes", fill_the_disk)
     with pytest.raises(OSError, match="old.png"):
         plot.save(ax, tmp_path / "old.png")
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
