@@ -63,7 +63,7 @@ def _long_rows(name: str, make: Input) -> list[Row]:
         Row(
             work=f"Projection, {name}: one row of {LONG:,}",
             ours=duration(long.ours),
-            peer=f"SciPy, {duration(long.scipy)}",
+            peer=f"SciPy: {duration(long.scipy)}",
             ratio=long.ours / long.scipy,
             target=2,
             at_least=False,
@@ -79,7 +79,7 @@ def run() -> list[Row]:
     many = Row(
         work=f"Projection, {BATCH[0]:,} rows of {BATCH[1]}",
         ours=duration(batch.ours),
-        peer=f"SciPy in a loop, {duration(batch.scipy)}",
+        peer=f"SciPy in a loop: {duration(batch.scipy)}",
         ratio=batch.scipy / batch.ours,
         target=5,
         at_least=True,

@@ -1,0 +1,43 @@
+"""The results as Markdown, with the hardware and the versions that gave them."""
+
+import os
+import platform
+from importlib import metadata
+from pathlib import Path
+
+import jax
+
+from benchmarks._harness import Row
+
+HEADER = """\
+| Work | dujax | Beside | Ratio | Target | Largest difference |
+|---|---|---|---|---|---|"""
+
+_PACKAGES = "dujax jax numpy scipy pyscipopt cvxpy clarabel cvxpylayers highspy polars"
+
+
+def line(row: Row) -> str:
+    ratio = f"{float(f'{row.ratio:.3g}'):,g}×" + " faster" * row.at_least
+    target = "none" if row.target is None else f"{'≥' if row.at_least else '≤'} {row.target:,g}×"
+    target += "" if row.met else " **missed**"
+    difference = "" if row.difference is None else f"{row.difference:.1e}"
+    return f"| {' | '.join([row.work, row.ours, row.peer, ratio, target, difference])} |"
+
+
+def machine() -> str:
+    found = (
+        (name, next(iter(metadata.distributions(name=name)), None)) for name in _PACKAGES.split()
+    )
+    versions = ", ".join(f"{name} {package.version}" for name, package in found if package)
+    return (
+        f"Hardware: {_processor()}, {os.cpu_count()} cores, {platform.system()} "
+        f"{platform.machine()}. JAX device: {jax.devices()[0].device_kind}, in float64.\n"
+        f"Versions: Python {platform.python_version()}, {versions}."
+    )
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    return next(names, platform.processor() or "unknown processor")

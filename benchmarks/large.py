@@ -1,0 +1,29 @@
+"""Ten tiers by ten percentiles, too many assignments to list, beside SCIP."""
+
+import functools
+
+import numpy as np
+
+from benchmarks import _scip, _solves
+from benchmarks._harness import Row, Timed, in_fresh_process, peak_gigabytes, speed_up
+from benchmarks._ladders import TEN
+
+CAPACITIES = np.linspace(0, 1000, 6)
+
+
+def run() -> list[Row]:
+    ours, gigabytes = in_fresh_process(_solve)
+    peers = _scip.solve_all(functools.partial(_scip.ladder_program, TEN), CAPACITIES, TEN.unit)
+    work = "Ten tiers by ten percentiles"
+    return [
+        *(
+            speed_up(f"{work}, one jitted call", ours, peer, 10, _scip.TOLERANCE * TEN.unit)
+            for peer in peers
+        ),
+        Row(f"{work}, peak memory", f"{gigabytes:.2f} GB", "limit: 1 GB", gigabytes, 1, False),
+    ]
+
+
+def _solve() -> tuple[Timed, float]:
+    """The memory is that of the whole process, the compiler's included."""
+    return _solves.one_by_one(TEN.solve, CAPACITIES, repeats=3), peak_gigabytes()

@@ -1,0 +1,68 @@
+"""How time and memory grow from the default `resolution` to ten times that, in both searches.
+
+The memory is what XLA allocates for one solve. A process's peak would show only the compiler's.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+
+import dujax
+from benchmarks import _solves
+from benchmarks._harness import Row, agreement, best_times, duration
+from dujax import distortions, utilities
+from dujax._solver.api import COARSE_RESOLUTION, CURVED_TOLERANCE, FINE_RESOLUTION
+
+FACTOR = 10
+SHIFT = 0.75
+"""Wang's shift. It is an argument of the compiled function, so that nothing is folded away."""
+
+
+class _Case(NamedTuple):
+    name: str
+    utility: Any
+    default: int
+
+
+def run() -> list[Row]:
+    cases = [
+        _Case("Stop-loss under Wang", utilities.StopLoss(0.5), FINE_RESOLUTION),
+        _Case("Exponential utility under Wang", utilities.Exponential(-0.5), COARSE_RESOLUTION),
+    ]
+    return [row for case in cases for row in _growth(case)]
+
+
+def _growth(case: _Case) -> list[Row]:
+    usual, fine = (_compile(case.utility, case.default * factor) for factor in (1, FACTOR))
+    values = [_solves.certified_values(solve(SHIFT)) for solve in (usual, fine)]
+    difference = agreement(*values, CURVED_TOLERANCE)
+    seconds = best_times(lambda: usual(SHIFT), lambda: fine(SHIFT), repeats=3)
+    sizes = [_megabytes(solve) for solve in (usual, fine)]
+    return [
+        Row(
+            work=f"{case.name}, {measure} at resolution {case.default * FACTOR:,}",
+            ours=show(high),
+            peer=f"at {case.default:,}: {show(low)}",
+            ratio=high / low,
+            target=FACTOR,
+            at_least=False,
+            difference=difference,
+        )
+        for measure, (low, high), show in (
+            ("time", seconds, duration),
+            ("memory", sizes, "{:.1f} MB".format),
+        )
+    ]
+
+
+def _compile(utility: Any, resolution: int) -> Any:
+    def solve(shift: Any) -> dujax.Solution:
+        moments = dujax.Moments(0.0, 1.0)
+        return dujax.worst_case(utility, distortions.Wang(shift), moments, resolution=resolution)
+
+    return jax.jit(_solves.proven(solve)).lower(SHIFT).compile()
+
+
+def _megabytes(compiled: Any) -> float:
+    memory = compiled.memory_analysis()
+    return (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
