@@ -19,7 +19,11 @@ _BLOCKS_AT_ONCE = 2**18
 """How many blocks are drawn at a time, which bounds the memory for a long series."""
 
 
-def rules(weights: Array, confidence: Array, block_length: int | None) -> list[Rule]:
+def rules(
+    weights: Array, confidence: Array, block_length: int | None, key: PRNGKeyArray | None
+) -> list[Rule]:
+    if key is not None and not isinstance(key, jax.Array):
+        raise ValueError(f"`key` must be a key, such as `jax.random.key(0)`; got {key!r}.")
     if block_length is not None and not (
         isinstance(block_length, int | np.integer) and block_length >= 1
     ):

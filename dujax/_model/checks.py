@@ -7,7 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array
+
+from . import summary
 
 Numbers = Any
 """A number, a sequence of numbers, a NumPy or JAX array, or a tracer."""
@@ -41,6 +44,9 @@ class Checked(eqx.Module):
     def __check_init__(self) -> None:
         enforce(type(self).__name__, self.rules())
 
+    def __repr__(self) -> str:
+        return summary.of_module(self)
+
 
 def enforce(owner: str, rules: Iterable[Rule]) -> None:
     """Raise `ValueError` for the first rule that concrete numbers break."""
@@ -54,18 +60,16 @@ def _quote(rule: Rule) -> str:
     if rule.shown is None or is_traced(rule.shown):
         return "."
     shown = np.asarray(rule.shown)
-    text = f"; got {_text(shown)}."
+    text = f"; got {summary.of_array(shown)}."
     if rule.is_level and shown.max() > 1 and ((shown >= 0) & (shown <= 100)).all():
-        text += f" Levels are fractions: did you mean {_text(shown / 100)}?"
+        # A number below 1 is a fraction already.
+        meant = np.where(shown >= 1, shown / 100, shown)
+        text += f" Levels are fractions: did you mean {summary.of_array(meant)}?"
     return text
 
 
-def _text(numbers: np.ndarray) -> str:
-    return np.array2string(numbers, separator=", ", threshold=12, formatter={"all": "{:g}".format})
-
-
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def as_numbers(name: str, value: Numbers) -> Array:

@@ -59,6 +59,9 @@ class DualPower(AbstractCurvedDistortion):
     def _tail(self, s: Array) -> Array:
         return _power_complement(s, self.power)
 
+    def exponents(self) -> Array:
+        return jnp.stack([self.power, 1])
+
 
 class ProportionalHazard(AbstractCurvedDistortion):
     """φ(u) = 1 - (1 - u)^power. A power below 1 stresses the upper tail."""
@@ -76,6 +79,9 @@ class ProportionalHazard(AbstractCurvedDistortion):
 
     def _tail(self, s: Array) -> Array:
         return jnp.exp(self.power * jnp.log(s))
+
+    def exponents(self) -> Array:
+        return jnp.stack([1, self.power])
 
 
 class Wang(AbstractCurvedDistortion):
@@ -124,6 +130,9 @@ class TverskyKahneman(AbstractCurvedDistortion):
 
     def _tail(self, s: Array) -> Array:
         return jnp.exp(self._log_weight(jnp.log(s), jnp.log1p(-s)))
+
+    def exponents(self) -> Array:
+        return jnp.stack([jnp.minimum(self.curvature, 1), self.curvature])
 
 
 class Prelec(AbstractCurvedDistortion):

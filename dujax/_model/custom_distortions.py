@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .checks import Rule, is_traced
+from .checks import Rule, as_numbers, is_traced
 from .curved_distortions import AbstractCurvedDistortion
 from .function import as_pytree, elementwise
 
@@ -36,20 +36,17 @@ class Custom(AbstractCurvedDistortion):
         self.fn = as_pytree("fn", fn)
 
     def rules(self) -> Iterator[Rule]:
+        name, fn = ("g", self.fn.g) if isinstance(self.fn, _Survival) else ("fn", self.fn)
         near = 2.0 ** -np.arange(22, 10, -1)
         grid = np.concatenate([[0], near, np.arange(1, 1024) / 1024, 1 - near[::-1], [1]])
         with jax.ensure_compile_time_eval():
-            values: Any = elementwise(self.fn, jnp.asarray(grid))
+            values: Any = elementwise(fn, jnp.asarray(grid))
         values = values if is_traced(values) else np.asarray(values)
-        yield Rule(abs(values) < np.inf, "`fn` must be finite on [0, 1], but gives NaN or infinity")
-        ends = values[:: len(grid) - 1]
-        yield Rule(
-            abs(ends - np.arange(2)) <= SHAPE_TOLERANCE, "`fn` must be 0 at 0 and 1 at 1", ends
-        )
-        rises = values[1:] - values[:-1]
-        yield Rule(
-            (-rises * (rises < 0)).sum() <= SHAPE_TOLERANCE, "`fn` must be nondecreasing on [0, 1]"
-        )
+        yield Rule(abs(values) < np.inf, f"`{name}` gives NaN or infinity somewhere on [0, 1]")
+        ends, rises = values[:: len(grid) - 1], values[1:] - values[:-1]
+        missed, fallen = abs(ends - np.arange(2)), (-rises * (rises < 0)).sum()
+        yield Rule(missed <= SHAPE_TOLERANCE, f"`{name}` must be 0 at 0 and 1 at 1", ends)
+        yield Rule(fallen <= SHAPE_TOLERANCE, f"`{name}` must be nondecreasing on [0, 1]")
 
     def _head(self, u: Array) -> Array:
         return _from_end(lambda near: elementwise(self.fn, near), u)
@@ -93,10 +90,9 @@ def from_survival(g: Callable[..., Any]) -> Custom:
 
 
 class Spectrum(AbstractCurvedDistortion):
-    """φ tabulated on an even grid in logit(u): the log weight of each head and of each tail."""
+    """φ tabulated on an even grid in logit(u): the log weight of each head and tail up to 1/2."""
 
-    log_heads: Float[Array, " nodes"]
-    log_tails: Float[Array, " nodes"]
+    log_weights: Float[Array, "2 nodes"]
     reach: Float[Array, ""]
     total: Float[Array, ""]
     least: Float[Array, ""]
@@ -107,20 +103,24 @@ class Spectrum(AbstractCurvedDistortion):
             abs(self.total - 1) <= SPECTRUM_TOLERANCE, "`density` must integrate to 1", self.total
         )
 
-    def _read(self, table: Array, mass: Array) -> Array:
+    def _read(self, end: int, mass: Array) -> Array:
+        """The weight on this mass at one end, from the table of whichever end is nearer."""
+        is_near = mass <= 0.5
+        mass, end_read = jnp.where(is_near, mass, 1 - mass), jnp.where(is_near, end, 1 - end)
         place = (jnp.log(mass) - jnp.log1p(-mass) + self.reach) * (_SPECTRUM_CELLS / 2 / self.reach)
-        node = jnp.clip(place.astype(jnp.int32), 0, _SPECTRUM_CELLS - 1)
-        table = jnp.asarray(table)
+        node = jnp.clip(place.astype(jnp.int32), 0, _SPECTRUM_CELLS // 2 - 1)
         # Beyond the table, a long baseline keeps rounding out of the power law.
         span = jnp.where(place < 0, 512, 1)
-        log_weight = table[node] + (place - node) * (table[node + span] - table[node]) / span
-        return jnp.where(log_weight > _LOG_ZERO, jnp.exp(jnp.minimum(log_weight, 0)), 0)
+        start, stop = jnp.asarray(self.log_weights)[end_read, jnp.stack([node, node + span])]
+        log_weight = start + (place - node) * (stop - start) / span
+        weight = jnp.where(log_weight > _LOG_ZERO, jnp.exp(jnp.minimum(log_weight, 0)), 0)
+        return jnp.where(is_near, weight, 1 - weight)
 
     def _head(self, u: Array) -> Array:
-        return self._read(self.log_heads, u)
+        return self._read(0, u)
 
     def _tail(self, s: Array) -> Array:
-        return self._read(self.log_tails, s)
+        return self._read(1, s)
 
 
 def from_spectrum(density: Callable[..., Any]) -> AbstractCurvedDistortion:
@@ -138,19 +138,20 @@ def from_spectrum(density: Callable[..., Any]) -> AbstractCurvedDistortion:
         width = 2 * reach / _SPECTRUM_CELLS
         cells = values * u * s * width
         below, above = _beyond(cells, width), _beyond(cells[::-1], width)
-        heads = jnp.cumsum(jnp.append(below, cells))
-        tails = jnp.cumsum(jnp.append(above, cells[::-1]))
-        total = heads[-1] + above
-        fields = [_log(heads / total), _log(tails / total), jnp.asarray(reach), total, values.min()]
-    return Spectrum(*(field if is_traced(field) else np.asarray(field) for field in fields))
+        halves = jnp.stack([jnp.append(below, cells), jnp.append(above, cells[::-1])])
+        weights = jnp.cumsum(halves[:, : _SPECTRUM_CELLS // 2 + 1], axis=1)
+        total = weights[:, -1].sum()
+        fields = [_log(weights / total), jnp.asarray(reach), total, values.min()]
+    return Spectrum(*(as_numbers("density", field) for field in fields))
 
 
 def _beyond(cells: Array, width: float) -> Array:
     """The weight outside the first cell, were the cells to go on shrinking geometrically."""
-    span = round(1 / width)
-    growing = (cells[0] > 0) & (cells[span] > cells[0])
-    ratio = jnp.where(growing, cells[span], 2) / jnp.where(growing, cells[0], 1)
-    return jnp.where(growing, cells[0] / jnp.expm1(jnp.log(ratio) / span), 0)
+    span = round(0.5 / width)
+    # Sums average out the rounding of u near 1, which is coarse in float32.
+    first, second = cells[:span].sum(), cells[span : 2 * span].sum()
+    growing = (cells[0] > 0) & (second > first)
+    return jnp.where(growing, first * (first / jnp.where(growing, second - first, 1)), 0)
 
 
 def _log(weights: Array) -> Array:

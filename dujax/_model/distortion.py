@@ -1,7 +1,7 @@
 """What the solver needs to know of a distortion, and mixtures of distortions."""
 
 import abc
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 from . import checks
 from .checks import Checked, Numbers, Rule
 
-_FAR = 1e-100
-"""A tail mass at which a float64 still measures the weight's power law."""
+_FAR = 1e-75
+"""A tail mass at which a float64 still measures a power law, for powers below 4."""
 
 
 def no_levels() -> Float[Array, " 0"]:
@@ -83,11 +83,11 @@ class Mixture(AbstractDistortion):
     weights: Float[Array, " parts"]
 
     def __init__(self, parts: Sequence[AbstractDistortion], weights: Numbers) -> None:
-        self.parts = tuple(parts)
+        self.parts = tuple(parts) if isinstance(parts, Iterable) else ()
+        if not (self.parts and all(isinstance(part, AbstractDistortion) for part in self.parts)):
+            raise ValueError("`parts` must be a list of distortions, such as `[CVaR(0.95)]`.")
         self.weights = checks.vector("weights", weights)
         checks.same_length(parts=self.parts, weights=self.weights)
-        if not all(isinstance(part, AbstractDistortion) for part in self.parts):
-            raise ValueError("`parts` must hold distortions, such as `CVaR(0.95)`.")
 
     def rules(self) -> Iterator[Rule]:
         yield checks.sums_to_one("weights", self.weights)

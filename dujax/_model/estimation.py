@@ -33,7 +33,7 @@ def of_samples(
     rules = samples.rules() + _within(samples, lower, upper)
     if confidence is not None:
         confidence = checks.scalar("confidence", confidence)
-        rules += bootstrap.rules(samples.weights, confidence, block_length)
+        rules += bootstrap.rules(samples.weights, confidence, block_length, key)
     elif block_length is not None or key is not None:
         raise ValueError("`block_length` and `key` apply only with `confidence`, such as 0.95.")
     checks.enforce("Moments", rules)

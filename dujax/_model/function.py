@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .checks import is_traced
+
 
 class _Closure(eqx.Module):
     """A function that closed over tracers, traced once in each precision with those as leaves."""
@@ -38,7 +40,7 @@ def as_pytree(name: str, fn: Callable[..., Any]) -> Callable[..., Any]:
             f"and `jnp.where` in place of `if`. It raised: {str(error).splitlines()[0]}"
         ) from error
     own = {id(leaf) for leaf in jax.tree.leaves(fn)}
-    tracers = [leaf for leaf in jax.tree.leaves(single) if isinstance(leaf, jax.core.Tracer)]
+    tracers = [leaf for leaf in jax.tree.leaves(single) if is_traced(leaf)]
     if all(id(tracer) in own for tracer in tracers):
         return fn
     with jax.enable_x64(True):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from . import checks
+from . import checks, summary
 from .checks import Checked, Numbers, Rule
 from .precision import epsilon, namespace
 
@@ -56,6 +56,11 @@ class Law(Checked):
         for name, value in {"masses": masses, "levels": levels, "sense": sense}.items():
             object.__setattr__(law, name, value)
         return law
+
+    def __repr__(self) -> str:
+        if summary.is_readable(self.masses, self.levels):
+            return summary.of_law(self.masses, self.levels)
+        return eqx.tree_pformat(self)
 
     def rules(self) -> Iterator[Rule]:
         yield checks.sums_to_one("masses", self.masses)

@@ -55,7 +55,7 @@ class Moments(Checked):
         self.lower, self.upper = _limits(lower, upper)
         self.skewness = None if skewness is None else checks.scalar("skewness", skewness)
         self.kurtosis = None if kurtosis is None else checks.scalar("kurtosis", kurtosis)
-        if not hasattr(higher, "__len__"):
+        if not hasattr(higher, "__len__") or getattr(higher, "ndim", 1) != 1:
             raise ValueError(f"`higher` must be a list of moments; got {higher!r}.")
         self.higher = tuple(checks.scalar("higher", moment) for moment in higher)
         if self.higher and (skewness is None or kurtosis is None):

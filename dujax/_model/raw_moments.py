@@ -44,8 +44,8 @@ def standardise(raw: Float[Array, " moments"], lower: Limit, upper: Limit) -> li
     ]
     checks.enforce("Moments", rules)
     if count > 2:
-        limits = [None if limit is None else (limit - mean) / unit for limit in (lower, upper)]
-        standard = _onto_boundary(standard, *limits, tolerance, tolerance + _ROUNDINGS * error)
+        low, high = (None if limit is None else (limit - mean) / unit for limit in (lower, upper))
+        standard = _onto_boundary(standard, low, high, tolerance, tolerance + _ROUNDINGS * error)
     moments = [nan_unless(rules, mean), std, *standard.values()]
     return [xp.asarray(moment, dtype if xp is np else None) for moment in moments]
 

@@ -1,8 +1,11 @@
 """What a solve returns."""
 
 import equinox as eqx
+import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from . import checks, summary
 from .law import Law
 
 
@@ -19,7 +22,7 @@ class RESULTS(eqx.Enumeration):
 
 
 class Solution(eqx.Module):
-    """The worst or best case of a problem.
+    """The worst or best case of a problem. It prints as a summary, alone or in a batch.
 
     Attributes:
         value: The extreme value found. `law` reaches it or, where it is not attained, is the limit
@@ -42,3 +45,29 @@ class Solution(eqx.Module):
     attained: Bool[Array, ""]
     multipliers: Float[Array, " moments"]
     result: RESULTS
+
+    def __repr__(self) -> str:
+        title = "Best case" if getattr(self.law, "sense", None) == "best" else "Worst case"
+        if checks.is_traced(self):
+            return f'{title}: traced. `jax.debug.print("{{}}", solution)` shows it at run time.'
+        if not summary.is_readable(*jax.tree.leaves(self, is_leaf=lambda leaf: leaf is None)):
+            return eqx.tree_pformat(self)
+        lanes = {status: _code(self.result) == _code(result) for status, result in _STATUSES}
+        if np.ndim(self.value):
+            return summary.of_batch(title, self, lanes)
+        for status, result in _STATUSES:
+            if lanes[status]:
+                return summary.of_solution(title, self, status, RESULTS[result])
+        return eqx.tree_pformat(self)
+
+
+_STATUSES = (
+    ("certified", RESULTS.successful),
+    ("not certified", RESULTS.step_limit),
+    ("unbounded", RESULTS.unbounded),
+    ("invalid input", RESULTS.invalid_input),
+)
+
+
+def _code(result: RESULTS) -> np.ndarray:
+    return np.asarray(jax.tree.leaves(result)[0])

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .checks import Checked, Numbers, Rule, as_numbers, finite, scalar
+from .checks import Checked, Numbers, Rule, as_numbers, enforce, finite, scalar
 from .pieces import Pieces, pieces_of
 
 
@@ -69,7 +69,9 @@ class AbstractUtility(Checked):
         return self * factor
 
     def __truediv__(self, divisor: Numbers) -> "AbstractUtility":
-        return self * (1 / scalar("divisor", divisor))
+        divisor = scalar("divisor", divisor)
+        enforce("Scaled", [Rule(abs(divisor) > 0, "`divisor` must not be 0 or NaN")])
+        return self * (1 / divisor)
 
     def __neg__(self) -> "AbstractUtility":
         return self * -1
@@ -96,7 +98,7 @@ class Shifted(AbstractUtility):
     by: Array
 
     def rules(self) -> Iterator[Rule]:
-        yield finite("shift", self.by)
+        yield finite("by", self.by)
         yield from self.base.rules()
 
     def pieces(self) -> Pieces:
