@@ -34,7 +34,7 @@ MOST_KNOTS, MOST_CORNERS = 256, 128
 MOST_REFINEMENT = 32
 """`resolution` may be at most this many times its default."""
 
-_CACHED_CELLS = 40_000
+_CACHED_CELLS = 160_000
 """A batch is solved in chunks of about this many cells, which fit in a CPU's cache."""
 
 _may_throw = contextvars.ContextVar("may_throw", default=True)
@@ -119,7 +119,10 @@ def _extreme_case(
 ) -> Solution:
     if tolerance is None:
         tolerance = CURVED_TOLERANCE if problem.is_curved else LINEAR_TOLERANCE
-    tolerance, max_steps = checks.scalar("tolerance", tolerance), checks.scalar("max_steps", max_steps)
+    tolerance, max_steps = (
+        checks.scalar("tolerance", tolerance),
+        checks.scalar("max_steps", max_steps),
+    )
     rules = checks.positive("tolerance", tolerance), checks.nonnegative("max_steps", max_steps)
     checks.enforce("solver", rules)
     return _solve(problem, tolerance, max_steps, resolution, throw and _may_throw.get())
@@ -137,14 +140,18 @@ def _sizes(problem: Problem, resolution: int | None) -> tuple[int, int]:
     is_fast = crossings.applies(problem)
     default = FINE_RESOLUTION if is_fast else COARSE_RESOLUTION
     resolution = default if resolution is None else resolution
-    if not (isinstance(resolution, int | np.integer) and 16 <= resolution <= MOST_REFINEMENT * default):
+    if not (
+        isinstance(resolution, int | np.integer) and 16 <= resolution <= MOST_REFINEMENT * default
+    ):
         raise ValueError(
             f"`resolution` must be a whole number from 16 to {MOST_REFINEMENT * default} for this "
             f"problem, and not traced; got {resolution!r}."
         )
     if not is_fast or problem.distortion.is_curved:
         return int(resolution), 1
-    return int(resolution), max(1, _CACHED_CELLS // (max(crossings.assignments(problem), 16) * (breaks + 1)))
+    return int(resolution), max(
+        1, _CACHED_CELLS // (max(crossings.assignments(problem), 16) * (breaks + 1))
+    )
 
 
 @eqx.filter_jit
@@ -155,7 +162,11 @@ def _solve(
     numbers, rest = eqx.partition(problem, eqx.is_inexact_array)
     dtype = jnp.float32 if any(x.dtype.itemsize < 8 for x in jax.tree.leaves(numbers)) else working
     frozen = eqx.combine(lax.stop_gradient(numbers), rest)
-    rules = [rule for part in (frozen.utility, frozen.distortion, frozen.moments) for rule in part.rules()]
+    rules = [
+        rule
+        for part in (frozen.utility, frozen.distortion, frozen.moments)
+        for rule in part.rules()
+    ]
     holds = [jnp.all(rule.holds) for rule in rules]
     valid = jnp.stack(holds).all()
 
@@ -174,7 +185,9 @@ def _solve(
 
     # Masks on both sides keep a failed lane's NaN out of every tangent and cotangent.
     usable = valid & ~outcome.unbounded
-    numbers = jax.tree.map(lambda x: jnp.where(usable, x, lax.stop_gradient(x)).astype(working), numbers)
+    numbers = jax.tree.map(
+        lambda x: jnp.where(usable, x, lax.stop_gradient(x)).astype(working), numbers
+    )
     answer = attach(eqx.combine(numbers, rest), outcome.system, outcome.answer)
     answer = jax.tree.map(lambda part: jnp.where(usable, part, jnp.nan).astype(dtype), answer)
     return _solution(problem.sign, answer, outcome, valid)
@@ -196,7 +209,9 @@ def _solution(sign: int, answer: Answer, outcome: core.Outcome, valid: Array) ->
     unbounded = valid & outcome.unbounded
     value = jnp.where(unbounded, sign * jnp.inf, answer.value)
     # Two roundings outwards keep the bound valid in the caller's precision.
-    margin = 2 * jnp.finfo(value.dtype).eps * abs(lax.stop_gradient(answer.value)) * (outcome.gap > 0)
+    margin = (
+        2 * jnp.finfo(value.dtype).eps * abs(lax.stop_gradient(answer.value)) * (outcome.gap > 0)
+    )
     gap = jnp.where(unbounded, 0, outcome.gap + margin).astype(value.dtype)
     certified = valid & (outcome.certified | unbounded)
     result = RESULTS.where(certified, RESULTS.successful, RESULTS.step_limit)

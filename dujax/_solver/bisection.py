@@ -11,17 +11,24 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from .cells import Cells, corners, reach
 from .multipliers import Multipliers
 from .regions import Assigned, Regions, assign, cut, optimise
-from .staircase import pick, remaining, total
+from .staircase import pick, remaining
 from .standard import Standard
 
 _FLAT = 1e-13
 """A summit is climbed until its tangents promise less than this, which fixes the derivatives."""
+
+_SLOTS, _CURVED_SLOTS = 16, 192
+"""How many open spans are kept. One that loses its slot keeps its bound."""
+
+_MASS = 12
+"""Where a packed span holds its mass: after its two points."""
 
 _MOST_CLIMBS = 60
 """Steps after which only the bound decides, should noise keep a summit from settling."""
@@ -36,6 +43,14 @@ class _Point(NamedTuple):
     """An estimate of d²V/ds², or NaN."""
     base: Array
     stretch: Array
+
+    @property
+    def multipliers(self) -> Multipliers:
+        return Multipliers(self.base, self.stretch)
+
+    def beats(self, other: "_Point") -> Array:
+        lead = self.value - self.multipliers.doubt - (other.value - other.multipliers.doubt)
+        return (lead > 0) | (other.value == -jnp.inf)
 
 
 class _Span(NamedTuple):
@@ -66,6 +81,11 @@ class _Span(NamedTuple):
         promise = jnp.minimum(rise * share, -fall * (1 - share))
         return share, jnp.where((rise > 0) & (fall < 0), promise, 0)
 
+    def worth(self) -> tuple[Array, Array]:
+        """Its bound, and its higher end if it holds a summit that is still to be climbed."""
+        top = jnp.maximum(self.left.value, self.right.value)
+        return self.peak()[1], jnp.where(self.summit()[1] > _FLAT, top, -jnp.inf)
+
     def next_share(self) -> Array:
         """At a summit, the median of each end's Newton step and the tangents' meeting point.
 
@@ -82,7 +102,7 @@ class _Span(NamedTuple):
 
 
 class _State(NamedTuple):
-    spans: _Span
+    spans: Float[Array, "slots fields"]
     heights: Float[Array, " slots"]
     summits: Float[Array, " slots"]
     """The higher end of each span that is still to be climbed, and -inf for the others."""
@@ -91,6 +111,7 @@ class _State(NamedTuple):
     dropped: Array
     """The highest bound among the spans that no longer have a slot."""
     steps: Array
+    """Negative until every corner has been visited."""
 
 
 class _Crossing(NamedTuple):
@@ -117,7 +138,7 @@ class _Crossing(NamedTuple):
         return assign(self.regions, self.view.support[1], masses, weights, is_above.astype(int))
 
     def mass(self, start: Array, stop: Array) -> Array:
-        return total(self.cells.masses * (self.below(stop) - self.below(start)))
+        return jnp.sum(self.cells.masses * (self.below(stop) - self.below(start)))
 
     def slope(self, position: Array, assigned: Assigned, multipliers: Multipliers) -> Array:
         """The gain from moving a unit of mass from just above the crossing to just below it."""
@@ -129,7 +150,7 @@ class _Crossing(NamedTuple):
             densities = self.cells.densities[cell.astype(int)]
         gains = densities * assigned.payoffs(levels) - levels * (linear + quadratic * levels)
         index = jnp.arange(len(levels))
-        return total(jnp.where(index == cell, gains, 0) - jnp.where(index == cell + 1, gains, 0))
+        return jnp.sum(jnp.where(index == cell, gains, 0) - jnp.where(index == cell + 1, gains, 0))
 
     def curvature_error(self, start: Array, stop: Array) -> Array:
         """The most that any law can gain between these positions from φ lying below its chord."""
@@ -139,25 +160,34 @@ class _Crossing(NamedTuple):
         masses, weights = shares * self.cells.masses, shares * self.cells.weights
         surplus = weights - masses * weights.sum() / masses.sum()
         lowest, highest = reach(self.cells.masses)
-        ends = jnp.stack([lowest[jnp.floor(start).astype(int)], highest[jnp.ceil(stop).astype(int)]])
+        ends = jnp.stack(
+            [lowest[jnp.floor(start).astype(int)], highest[jnp.ceil(stop).astype(int)]]
+        )
         rise = jnp.diff(self.view.payoff(jnp.clip(jnp.clip(ends, *self.view.support), -1e40, 1e40)))
         by_cantelli = remaining(surplus).max() * rise[0]
         by_schwarz = jnp.sqrt(jnp.where(masses > 0, surplus**2 / masses, 0).sum())
         return jnp.nan_to_num(jnp.minimum(by_cantelli, by_schwarz))
 
     def visit(
-        self, start: Array, position: Array, stop: Array, guess: Multipliers | None
+        self, positions: Float[Array, " 3"], guess: Multipliers
     ) -> tuple[_Point, tuple[Array, Array], tuple[Array, Array]]:
-        """Solve at `position`, and give its lines over the spans to `start` and to `stop`."""
-        here = self.assigned(position)
-        solved = optimise(here, guess)
-        multipliers = solved.multipliers
-        at_start, at_stop = (self.assigned(end).dual(multipliers) for end in (start, stop))
-        at_position = here.dual(multipliers)
-        before, after = self.curvature_error(start, position), self.curvature_error(position, stop)
-        slope = jnp.where(solved.value > -jnp.inf, self.slope(position, here, multipliers), jnp.nan)
-        point = _Point(position, solved.value, slope, jnp.full((), jnp.nan), *multipliers)
-        return point, (at_start + before, at_position + before), (at_position + after, at_stop + after)
+        """Solve at the middle position, and give its lines over the spans on either side."""
+        assigned = jax.vmap(self.assigned)(positions)
+        here = jax.tree.map(lambda part: part[1], assigned)
+        multipliers, _, value = optimise(here, guess)
+        duals = jax.vmap(lambda at: at.dual(multipliers))(assigned)
+        before, after = jax.vmap(self.curvature_error)(positions[:-1], positions[1:])
+        slope = jnp.where(value > -jnp.inf, self.slope(positions[1], here, multipliers), jnp.nan)
+        point = _Point(positions[1], value, slope, jnp.full((), jnp.nan), *multipliers)
+        return point, (duals[0] + before, duals[1] + before), (duals[1] + after, duals[2] + after)
+
+    def corners(self) -> Float[Array, " corners"]:
+        """The positions of φ's corners and ends, but none that a law cannot have."""
+        size, weights = len(self.cells.masses), self.view.problem.weights
+        inner = np.arange(1, size)
+        if weights.is_curved:
+            inner = jnp.sort(self.cells.index(corners(weights)))
+        return jnp.maximum(jnp.pad(inner, 1, constant_values=(0, size)), self.first_position())
 
     def first_position(self) -> Array:
         """No law puts more mass above the cut than Cantelli's and Markov's inequalities allow."""
@@ -167,86 +197,105 @@ class _Crossing(NamedTuple):
         masses = self.cells.masses
         # An atom that touches the limit may still be read above the cut.
         shares = (most * (1 + 1e-12) - remaining(masses)[1:]) / masses
-        return len(masses) - total(jnp.where(masses > 0, jnp.clip(shares, 0, 1), shares >= 0))
+        return len(masses) - jnp.sum(jnp.where(masses > 0, jnp.clip(shares, 0, 1), shares >= 0))
 
 
 def search(
     view: Standard, cells: Cells, tolerance: Array, max_steps: Array
 ) -> tuple[Assigned, Multipliers, Array, Array]:
-    """The best assignment, its multipliers, the prices at the optimum, and the bound."""
+    """The best assignment, its multipliers, the prices at the optimum, and the bound.
+
+    The first steps visit each corner of φ in turn, whatever the budget.
+    """
     crossing = _Crossing(view, cells, cut(view))
+    stops = crossing.corners()
 
     def choice(state: _State) -> tuple[Array, Array]:
         climbing = (state.summits >= state.best.value - _FLAT) & (state.steps < _MOST_CLIMBS)
-        priority = jnp.where(climbing, jnp.inf, state.heights)
-        return jnp.argmax(priority), priority.max() > state.best.value + tolerance
+        is_open = state.heights > state.best.value + tolerance
+        # When slots run short, going depth first closes spans and frees them.
+        crowded = 3 * is_open.sum() > len(is_open)
+        priority = jnp.where(crowded, -state.spans[:, _MASS], state.heights)
+        priority = jnp.where(climbing, jnp.inf, jnp.where(is_open, priority, -jnp.inf))
+        return jnp.argmax(priority), (climbing | is_open).any()
 
     state = lax.while_loop(
-        lambda state: choice(state)[1] & (state.steps < max_steps),
-        lambda state: _split(crossing, state, choice(state)[0]),
-        _start(crossing),
+        lambda state: (state.steps < 0) | (choice(state)[1] & (state.steps < max_steps)),
+        lambda state: _split(crossing, stops, state, choice(state)[0]),
+        _start(stops, _CURVED_SLOTS if view.problem.distortion.is_curved else _SLOTS),
     )
     best = state.best
     bound = jnp.maximum(state.heights.max(), state.dropped)
-    return crossing.assigned(best.position), Multipliers(best.base, best.stretch), state.prices, bound
+    return crossing.assigned(best.position), best.multipliers, state.prices, bound
 
 
-def _start(crossing: _Crossing) -> _State:
-    """Solve at every corner of φ, and open a span between each two."""
-    cells, distortion = crossing.cells, crossing.view.problem.weights
-    size = len(cells.masses)
-    inner = jnp.sort(cells.index(corners(distortion))) if distortion.is_curved else jnp.arange(1, size)
-    positions = jnp.concatenate([jnp.zeros(1), inner.astype(float), jnp.full(1, size)])
-    positions = jnp.maximum(positions, crossing.first_position())
-    around = jnp.pad(positions, 1, mode="edge")
-    points, backward, forward = jax.vmap(lambda *at: crossing.visit(*at, None))(
-        around[:-2], positions, around[2:]
-    )
-    points = points._replace(slope=points.bend)
-    best = jax.tree.map(lambda part: part[jnp.argmax(points.value)], points)
-    left, left_line = jax.tree.map(lambda part: part[:-1], (points, forward))
-    right, right_line = jax.tree.map(lambda part: part[1:], (points, backward))
-    masses = jax.vmap(crossing.mass)(left.position, right.position)
-    spare = 192 if distortion.is_curved else 8
-    spans = _Span(left, right, masses, left_line, right_line)
-    spans = jax.tree.map(lambda part: jnp.pad(part, (0, spare)), spans)
-    prices = jnp.stack(Multipliers(best.base, best.stretch).prices)
-    heights = spans.peak()[1]
-    # A corner with no span beside it still needs its own bound.
-    alone = jnp.where(points.value > -jnp.inf, backward[1], -jnp.inf).max()
-    alone = best.value if distortion.is_curved else alone
-    return _State(spans, heights, jnp.full_like(heights, -jnp.inf), best, prices, alone, jnp.int32(0))
+def _start(stops: Array, spare: int) -> _State:
+    """One span of no width, before the first corner."""
+    unknown, nothing = jnp.full((), jnp.nan), jnp.full((), -jnp.inf)
+    point = _Point(stops[0], nothing, unknown, unknown, unknown, unknown)
+    span = _Span(point, point, jnp.zeros(()), (nothing, nothing), (nothing, nothing))
+    spans = jnp.tile(_packed(span), (len(stops) + spare, 1))
+    heights = jnp.full(len(spans), -jnp.inf)
+    return _State(spans, heights, heights, point, jnp.zeros(2), nothing, jnp.int32(-len(stops)))
 
 
-def _split(crossing: _Crossing, state: _State, slot: Array) -> _State:
-    span: _Span = jax.tree.map(lambda part: part[slot], state.spans)
+def _split(crossing: _Crossing, stops: Array, state: _State, slot: Array) -> _State:
+    """Solve at one more position, and replace the span that holds it by the two beside it."""
+    opening, corner = state.steps < 0, state.steps + len(stops)
+    slot = jnp.where(opening, corner, slot)
+    span = _unpacked(state.spans[slot])
     left, right = span.left, span.right
     position = left.position + span.next_share() * (right.position - left.position)
-    near = pick((left.value > right.value), left, right)
-    warm = jnp.isfinite(near.slope)
-    guess = Multipliers(jnp.where(warm, near.base, -1.0), jnp.where(warm, near.stretch, 1.0))
-    point, backward, forward = crossing.visit(left.position, position, right.position, guess)
-    before, after = crossing.mass(left.position, position), crossing.mass(position, right.position)
-    from_left, from_right = (point.slope - left.slope) / before, (right.slope - point.slope) / after
-    point = point._replace(bend=jnp.where(point.slope > 0, from_left, from_right))
+    position = jnp.where(opening, stops[jnp.minimum(corner, len(stops) - 1)], position)
+    # The span after a corner has no right end until the next corner is visited.
+    following = stops[jnp.minimum(corner + 1, len(stops) - 1)]
+    positions = jnp.stack([left.position, position, jnp.where(opening, following, right.position)])
+
+    near = pick(left.value > right.value, left, right)
+    guess = Multipliers(jnp.where(jnp.isfinite(near.slope) & ~opening, near.base, jnp.nan), near.stretch)
+    point, backward, forward = crossing.visit(positions, guess)
+    before, after = jax.vmap(crossing.mass)(positions[:-1], positions[1:])
+    slope = jnp.where(opening, jnp.nan, point.slope)
+    bend = jnp.where(slope > 0, (slope - left.slope) / before, (right.slope - slope) / after)
+    point = point._replace(slope=slope, bend=bend)
 
     def at_split(line: tuple[Array, Array]) -> Array:
-        return (line[0] * after + line[1] * before) / (before + after)
+        return jnp.where(opening, line[1], (line[0] * after + line[1] * before) / (before + after))
 
     lower = _Span(left, point, before, (span.left_line[0], at_split(span.left_line)), backward)
     upper = _Span(point, right, after, forward, (at_split(span.right_line), span.right_line[1]))
-    best = pick(point.value > state.best.value, point, state.best)
-    state = state._replace(
-        best=best,
-        prices=_prices(state, point, pick(point.slope > 0, upper, lower)),
-        steps=state.steps + 1,
+    best = pick(point.beats(state.best), point, state.best)
+    spans = jnp.stack([_packed(lower), _packed(upper)])
+    heights, summits = jax.vmap(lambda span: _unpacked(span).worth())(spans)
+    heights = jnp.fmin(heights, jnp.where(opening, jnp.inf, state.heights[slot]))
+    heights = jnp.where(opening & (np.arange(2) == 1), -jnp.inf, heights)
+
+    slots = jnp.arange(len(state.heights))
+    worth = jnp.where((state.summits >= best.value - _FLAT) | (slots == slot), jnp.inf, state.heights)
+    free = jnp.where(opening, slot + 1, jnp.argmin(worth))
+    # A corner with no span beside it still needs its own bound.
+    alone = jnp.where(opening & (point.value > -jnp.inf) & (before + after == 0), forward[0], -jnp.inf)
+
+    def stored(old: Array, new: Array) -> Array:
+        index = slots.reshape(-1, *[1] * (old.ndim - 1))
+        return jnp.where(index == slot, new[0], jnp.where(index == free, new[1], old))
+
+    return _State(
+        *jax.tree.map(stored, state[:3], (spans, heights, summits)),
+        best,
+        _prices(state, point, pick(slope > 0, upper, lower)),
+        jnp.maximum(state.dropped, jnp.maximum(state.heights[free], alone)),
+        state.steps + 1,
     )
-    parent = state.heights[slot]
-    state = _store(state, slot, lower, parent)
-    worth = jnp.where(state.summits >= best.value - _FLAT, jnp.inf, state.heights)
-    free = jnp.argmin(jnp.where(jnp.arange(len(worth)) == slot, jnp.inf, worth))
-    state = state._replace(dropped=jnp.maximum(state.dropped, state.heights[free]))
-    return _store(state, free, upper, parent)
+
+
+def _packed(span: _Span) -> Float[Array, " fields"]:
+    return jnp.concatenate([jnp.stack(span.left), jnp.stack(span.right), jnp.stack([span.mass, *span.left_line, *span.right_line])])
+
+
+def _unpacked(fields: Float[Array, " fields"]) -> _Span:
+    mass, a0, a1, b0, b1 = fields[_MASS:]
+    return _Span(_Point(*fields[:6]), _Point(*fields[6:_MASS]), mass, (a0, a1), (b0, b1))
 
 
 def _prices(state: _State, point: _Point, uphill: _Span) -> Array:
@@ -256,18 +305,8 @@ def _prices(state: _State, point: _Point, uphill: _Span) -> Array:
     """
     left, right = uphill.left, uphill.right
     turns = (left.slope >= 0) & (right.slope <= 0) & (left.slope > right.slope)
-    share = jnp.where(turns, left.slope / (left.slope - right.slope), point.slope <= 0)
-    first, second = (jnp.stack(Multipliers(end.base, end.stretch).prices) for end in (left, right))
-    leads = point.value > state.best.value
+    share = left.slope / (left.slope - right.slope)
+    first, second, own = (jnp.stack(at.multipliers.prices) for at in (left, right, point))
+    leads = point.beats(state.best)
     leads |= turns & (jnp.maximum(left.value, right.value) >= state.best.value)
-    return jnp.where(leads, first * (1 - share) + second * share, state.prices)
-
-
-def _store(state: _State, slot: Array, span: _Span, parent: Array) -> _State:
-    here = jnp.arange(len(state.heights)) == slot
-    top = jnp.maximum(span.left.value, span.right.value)
-    return state._replace(
-        spans=pick(here, span, state.spans),
-        heights=jnp.where(here, jnp.fmin(span.peak()[1], parent), state.heights),
-        summits=jnp.where(here, jnp.where(span.summit()[1] > _FLAT, top, -jnp.inf), state.summits),
-    )
+    return jnp.where(leads, jnp.where(turns, first * (1 - share) + second * share, own), state.prices)

@@ -39,10 +39,15 @@ def hull(view: Standard, box: Box) -> tuple[Float[Array, "points order"], Float[
     means, stds = (blossoms(low, high, order) for low, high in ends)
 
     def moment(shape: dict[int, Array], k: int) -> Array:
-        terms = (math.comb(k, i) * shape[i] * jnp.outer(means[:, k - i], stds[:, i]) for i in range(k + 1))
+        terms = (
+            math.comb(k, i) * shape[i] * jnp.outer(means[:, k - i], stds[:, i])
+            for i in range(k + 1)
+        )
         return jnp.ravel(sum(terms))
 
-    moments = [jnp.column_stack([moment(shape, k) for k in range(1, order + 1)]) for shape in shapes]
+    moments = [
+        jnp.column_stack([moment(shape, k) for k in range(1, order + 1)]) for shape in shapes
+    ]
     shares = np.array(list(np.ndindex(order + 1, order + 1)) * len(shapes)) / order
     return jnp.vstack(moments), box[0] * (1 - shares) + box[1] * shares
 

@@ -61,7 +61,9 @@ def solve(
     value += jnp.where(point.escape > 0, point.escape * escape_rate(setting, point.place), 0)
     size = jnp.maximum(1, abs(value))
     gap = jnp.maximum(bound - value, 0) + _ROUNDING * size
-    gap = jnp.where(is_constant, 0, jnp.where(setting.ends.provable & ~jnp.isnan(gap), gap, jnp.inf))
+    gap = jnp.where(
+        is_constant, 0, jnp.where(setting.ends.provable & ~jnp.isnan(gap), gap, jnp.inf)
+    )
     whole = problem.distortion(jnp.ones(()))
     value = problem.utility(view.origin) * whole + problem.sign * view.scale * value * ~is_constant
     system = identify(setting, point, most_free)
@@ -78,7 +80,9 @@ def solve(
 
 def _finish(setting: Setting, point: Point, is_constant: Array) -> Point:
     problem, (law, multipliers, escape, place) = setting.view.problem, point
-    multipliers = jnp.where(abs(multipliers) < _NO_PRICE * (abs(multipliers) < jnp.inf), 0, multipliers)
+    multipliers = jnp.where(
+        abs(multipliers) < _NO_PRICE * (abs(multipliers) < jnp.inf), 0, multipliers
+    )
     if problem.order == 2 and problem.is_open:
         wanted = (escape > 0) & (setting.ends.rate == 0)
         law = spare.place(setting.view.moved(place), setting.cells, law, multipliers[0], wanted)

@@ -51,11 +51,17 @@ def whole(cells: Cells) -> Corridor:
     masses = jnp.pad(jnp.pad(cells.masses, (0, atoms))[order], (0, SPARE_CELLS))
     weights = jnp.pad(jnp.append(cells.weights, cells.atom_weights)[order], (0, SPARE_CELLS))
     owners = jnp.minimum(jnp.arange(len(masses)), count + atoms - 1)
-    return Corridor(masses, weights, owners, jnp.full_like(masses, -jnp.inf), jnp.full_like(masses, jnp.inf))
+    return Corridor(
+        masses, weights, owners, jnp.full_like(masses, -jnp.inf), jnp.full_like(masses, jnp.inf)
+    )
 
 
 def choose(
-    corridor: Corridor, lattice: Lattice, paths: Int[Array, "paths cells"], shares: Array, is_curved: bool
+    corridor: Corridor,
+    lattice: Lattice,
+    paths: Int[Array, "paths cells"],
+    shares: Array,
+    is_curved: bool,
 ) -> Fork:
     """The point that best separates the paths of a mixture."""
     paths = jnp.where(shares[:, None] > 0, paths, paths[jnp.argmax(shares)])
@@ -71,11 +77,17 @@ def choose(
     favoured = mean + jnp.where(rise > 0, -TOUCHING, TOUCHING)
     harm = jnp.maximum((jnp.interp(favoured, heads, below) - shares @ below[crossings]) * rise, 0)
     area = (shares @ abs(heads[crossings] - mean)) * jnp.diff(jnp.arcsinh(lattice.levels))
-    inside = (corridor.owners[jnp.minimum(first, len(heads) - 2)] == corridor.owners[last - 1]) | is_curved
+    inside = (
+        corridor.owners[jnp.minimum(first, len(heads) - 2)] == corridor.owners[last - 1]
+    ) | is_curved
     run = jnp.cumsum(counts.any(0))[:-1]
-    sums = jnp.zeros((points + 1, 2)).at[run].add(jnp.column_stack([harm * (last > first), area]))[run]
+    sums = (
+        jnp.zeros((points + 1, 2)).at[run].add(jnp.column_stack([harm * (last > first), area]))[run]
+    )
     harmful, widest = jnp.argmax(sums[:, 0]), jnp.argmax(sums[:, 1] * inside)
-    narrow = (_PREFERENCE * sums[widest, 1] * inside[widest] > sums[harmful, 1]) | (sums[harmful, 0] <= 0)
+    narrow = (_PREFERENCE * sums[widest, 1] * inside[widest] > sums[harmful, 1]) | (
+        sums[harmful, 0] <= 0
+    )
     at = jnp.where(narrow, widest, harmful)
 
     start = jnp.argmax(run == run[at])
@@ -89,7 +101,9 @@ def _valley(lattice: Lattice, start: Array, stop: Array) -> Array:
     levels, payoffs = lattice.levels, lattice.payoffs
     low, high = levels[start], levels[stop]
     chord = payoffs[start] + (payoffs[stop] - payoffs[start]) * (levels - low) / (high - low)
-    between = (levels > low) & (levels < high) & (jnp.arange(len(levels)) % len(lattice.powers) == 0)
+    between = (
+        (levels > low) & (levels < high) & (jnp.arange(len(levels)) % len(lattice.powers) == 0)
+    )
     sag = jnp.where(between, chord - payoffs, 0)
     middle = jnp.sinh((jnp.arcsinh(low) + jnp.arcsinh(high)) / 2)
     deep = sag.max() > 1e-9 * (1 + abs(payoffs[stop]) + abs(payoffs[start]))
@@ -106,7 +120,11 @@ def _middle(
     edges = running(sizes)
     goal = 0.25 * edges[-1] + 0.5 * (shares @ edges[crossings])
     is_atom = disputed & (corridor.masses == 0) & (corridor.weights > 0)
-    is_edge = (corridor.owners != jnp.roll(corridor.owners, 1)) & (edges[:-1] > 0) & (edges[:-1] < edges[-1])
+    is_edge = (
+        (corridor.owners != jnp.roll(corridor.owners, 1))
+        & (edges[:-1] > 0)
+        & (edges[:-1] < edges[-1])
+    )
     options = jnp.where(is_atom.any(), is_atom, is_edge)
     nearest = jnp.argmin(jnp.where(options, abs(edges[:-1] + is_atom * sizes / 2 - goal), jnp.inf))
     holder = (edges[1:] < goal).sum()
@@ -117,8 +135,12 @@ def _middle(
 def split(corridor: Corridor, fork: Fork, above: Array) -> Corridor:
     """The part of the corridor that passes above the fork's point, or the part below it."""
     slot = jnp.arange(len(corridor.masses) + 1)
-    masses, weights, owners, low, high = jax.tree.map(lambda part: part[slot - (slot > fork.cell)], corridor)
-    part = jnp.where(slot == fork.cell, fork.share, jnp.where(slot == fork.cell + 1, 1 - fork.share, 1))
+    masses, weights, owners, low, high = jax.tree.map(
+        lambda part: part[slot - (slot > fork.cell)], corridor
+    )
+    part = jnp.where(
+        slot == fork.cell, fork.share, jnp.where(slot == fork.cell + 1, 1 - fork.share, 1)
+    )
     is_atom = (corridor.masses[fork.cell] == 0) & (corridor.weights[fork.cell] > 0)
     # An atom's own level is on one side or the other, so both parts limit it.
     low = jnp.where(above & (slot > fork.cell), jnp.maximum(low, fork.level), low)

@@ -65,7 +65,9 @@ class _State(NamedTuple):
     steps: Array
 
 
-def search(setting: Setting, tolerance: Array, max_steps: Array, rounding: float) -> tuple[Point, Array]:
+def search(
+    setting: Setting, tolerance: Array, max_steps: Array, rounding: float
+) -> tuple[Point, Array]:
     """The best point found, and a bound on the value of every law.
 
     `rounding` is the relative precision of the caller's moments.
@@ -85,7 +87,11 @@ def search(setting: Setting, tolerance: Array, max_steps: Array, rounding: float
     nodes = jax.tree.map(lambda part: jnp.broadcast_to(part, (slots, *part.shape)), root)
     bounds = jnp.full(slots, -jnp.inf).at[0].set(jnp.where(unique, best.value, jnp.inf))
     state = lax.while_loop(
-        lambda state: (state.bounds.max() > _cutoff(state.best, tolerance)) & (state.steps < max_steps) & ~unique,
+        lambda state: (
+            (state.bounds.max() > _cutoff(state.best, tolerance))
+            & (state.steps < max_steps)
+            & ~unique
+        ),
         lambda state: _expand(setting, state, tolerance),
         _State(nodes, bounds, jnp.asarray(-jnp.inf), best, jnp.asarray(0)),
     )
@@ -97,7 +103,9 @@ def _first_law(setting: Setting, size: int, rounding: float) -> tuple[_Best, Arr
     problem = setting.view.problem
     place = jnp.array([0.5, 0.0] if problem.has_intervals else [1.0, 1.0])
     support = setting.view.moved(place).support
-    limits = [None if limit is None else z for limit, z in zip(problem.limits, support, strict=True)]
+    limits = [
+        None if limit is None else z for limit, z in zip(problem.limits, support, strict=True)
+    ]
     shape = {power: moment for power, moment in problem.targets.items() if power > 2}
     masses, levels, unique = feasible_law(shape, *limits, tolerance=rounding)
     law = Staircase(masses, levels).tidy(size)
@@ -116,7 +124,9 @@ def _incumbent(setting: Setting, point: Point, value: Array) -> _Best:
 
 
 def _cutoff(best: _Best, tolerance: Array) -> Array:
-    value = jnp.maximum(best.cell_value, _NO_LAW * (best.value == -jnp.inf) - 1e300 * (best.value > -jnp.inf))
+    value = jnp.maximum(
+        best.cell_value, _NO_LAW * (best.value == -jnp.inf) - 1e300 * (best.value > -jnp.inf)
+    )
     return value + tolerance
 
 
@@ -131,14 +141,24 @@ def _lattice(setting: Setting, node: _Node, best: Point) -> Lattice:
     return lattice.build(view, jnp.sort(knots))
 
 
-def _relax(setting: Setting, node: _Node, points: Lattice, best: _Best, tolerance: Array) -> Mixture:
+def _relax(
+    setting: Setting, node: _Node, points: Lattice, best: _Best, tolerance: Array
+) -> Mixture:
     view, (masses, weights, _, low, high) = setting.view, node.corridor
     problem = view.problem
     (least, _), (most, widest) = boxes.frame(view, node.box[0]), boxes.frame(view, node.box[1])
     lowest, highest = reach(masses)
-    low, high = jnp.maximum(low, least + widest * lowest[:-1]), jnp.minimum(high, most + widest * highest[1:])
-    low, high = jnp.where(masses + weights > 0, low, -jnp.inf), jnp.where(masses + weights > 0, high, jnp.inf)
-    is_empty = (jnp.maximum(low, view.support[0]) > jnp.minimum(high, view.support[1]) + 1e-12).any()
+    low, high = (
+        jnp.maximum(low, least + widest * lowest[:-1]),
+        jnp.minimum(high, most + widest * highest[1:]),
+    )
+    low, high = (
+        jnp.where(masses + weights > 0, low, -jnp.inf),
+        jnp.where(masses + weights > 0, high, jnp.inf),
+    )
+    is_empty = (
+        jnp.maximum(low, view.support[0]) > jnp.minimum(high, view.support[1]) + 1e-12
+    ).any()
     window = points.window(low, high)
 
     def oracle(multipliers: Array) -> tuple[Array, Column]:
@@ -167,7 +187,11 @@ def _expand(setting: Setting, state: _State, tolerance: Array) -> _State:
         return best, *_children(setting, node, points, mixture, (before, bound), (state.best, best))
 
     def prune() -> tuple[_Best, _Node, Array]:
-        return state.best, jax.tree.map(lambda part: jnp.stack([part, part]), node), jnp.zeros(2, bool)
+        return (
+            state.best,
+            jax.tree.map(lambda part: jnp.stack([part, part]), node),
+            jnp.zeros(2, bool),
+        )
 
     best, children, alive = lax.cond(bound > _cutoff(state.best, tolerance), pursue, prune)
     # The second child takes a free slot or, in a full pool, that of the least promising node.
@@ -184,7 +208,9 @@ def _expand(setting: Setting, state: _State, tolerance: Array) -> _State:
     )
 
 
-def _improve(setting: Setting, node: _Node, points: Lattice, mixture: Mixture, best: _Best) -> _Best:
+def _improve(
+    setting: Setting, node: _Node, points: Lattice, mixture: Mixture, best: _Best
+) -> _Best:
     view = setting.view
     place = jnp.clip(mixture.target_shares @ boxes.hull(view, node.box)[1], 0, 1)
     place = jnp.where(abs(place - jnp.round(place)) < 1e-9, jnp.round(place), place)
@@ -219,13 +245,19 @@ def _children(
     mass = points.usage(mixture.paths, mixture.shares[:, None] * cells.masses)
     weight = points.usage(mixture.paths, mixture.shares[:, None] * cells.weights)
     exact = points.levels ** np.arange(1, len(multipliers) + 1)[:, None]
-    excess = weight * (points.payoffs - view.payoff(points.levels)) + mass * (multipliers @ (exact - points.powers))
+    excess = weight * (points.payoffs - view.payoff(points.levels)) + mass * (
+        multipliers @ (exact - points.powers)
+    )
     lattice_error = abs(jnp.where(mass + weight > 0, excess, 0)).sum()
 
     targets, places = boxes.hull(view, node.box)
     centre = mixture.target_shares @ places
-    box_error = (targets @ multipliers).max() - (boxes.hull(view, jnp.stack([centre, centre]))[0] @ multipliers).max()
-    fork = corridor.choose(cells, points, mixture.paths, mixture.shares, view.problem.distortion.is_curved)
+    box_error = (targets @ multipliers).max() - (
+        boxes.hull(view, jnp.stack([centre, centre]))[0] @ multipliers
+    ).max()
+    fork = corridor.choose(
+        cells, points, mixture.paths, mixture.shares, view.problem.distortion.is_curved
+    )
 
     # Much better multipliers are worth a second look before anything is split.
     again = (best.value - old.value > gap) | ~mixture.is_feasible

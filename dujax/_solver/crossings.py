@@ -18,7 +18,7 @@ from . import bisection
 from .cells import Cells
 from .multipliers import MOST_STRETCH, Multipliers
 from .regions import Assigned, assign, cut, layout, optimise
-from .staircase import Staircase, total
+from .staircase import Staircase
 from .standard import Problem, Standard
 from .stationarity import Point
 from .setting import Setting
@@ -64,7 +64,7 @@ def _list(view: Standard, cells: Cells) -> tuple[Assigned, Multipliers, Array]:
         return assign(regions, view.support[1], cells.masses, weights, choice)
 
     solved = jax.vmap(lambda choice: optimise(assigned(choice)))(choices)
-    best = jnp.argmax(solved.value)
+    best = jnp.argmax(solved.value - solved.multipliers.doubt)
     multipliers = jax.tree.map(lambda part: part[best], solved.multipliers)
     return assigned(jnp.asarray(choices)[best]), multipliers, solved.bound.max()
 
@@ -73,15 +73,15 @@ def _point(assigned: Assigned, multipliers: Multipliers, prices: Array) -> Point
     masses = assigned.concave.masses
     levels, free, rates = assigned.concave.respond(*multipliers)
     moving = jnp.where(free, masses, 0)
-    per_mass = jnp.where(total(moving) > 0, 1 / total(moving), 0)
-    rate = total(moving * rates) * per_mass
+    per_mass = jnp.where(jnp.sum(moving) > 0, 1 / jnp.sum(moving), 0)
+    rate = jnp.sum(moving * rates) * per_mass
     # Measured from their mean rate, the free levels keep the digits that a huge τ rounds away.
     spread = jnp.where(abs(rates - rate) > 1e-13 * rate, rates - rate, 0) * multipliers.stretch
-    levels = jnp.where(free, spread - total((masses - moving) * levels) * per_mass, levels)
+    levels = jnp.where(free, spread - jnp.sum((masses - moving) * levels) * per_mass, levels)
     levels = jnp.clip(levels, assigned.concave.floor, assigned.concave.upper)
     # With variance to spare, its price is exactly zero, and that of the mean is the free rate.
     exact = jnp.stack([jnp.where(per_mass > 0, rate, prices[0]), 0.0])
     prices = jnp.where(prices[1] <= 0.5 / MOST_STRETCH * (1 + 1e-3), exact, prices)
     law = Staircase(masses, levels).tidy()
     spare = 1 - law.moment(2)
-    return Point(law, prices, jnp.where((spare > 1e-9) & (prices[1] == 0), spare, 0), jnp.ones(2))
+    return Point(law, prices, jnp.where(spare > 1e-9, spare, 0), jnp.ones(2))

@@ -76,7 +76,14 @@ def _start(goal: Goal, guess: Array, cutoff: Array, cells: int) -> _State:
     order, count = len(goal.ray), len(goal.targets)
     stand_in = goal.targets[0] - 1e-7 * np.arange(1, order + 1)
     moments = jnp.vstack(
-        [np.zeros((_KEPT_PATHS, order)), stand_in, goal.ray, np.eye(order), -np.eye(order), -goal.targets]
+        [
+            np.zeros((_KEPT_PATHS, order)),
+            stand_in,
+            goal.ray,
+            np.eye(order),
+            -np.eye(order),
+            -goal.targets,
+        ]
     )
     column = np.arange(len(moments))
     entries = jnp.column_stack([moments, column == _STAND_IN, column >= len(moments) - count])
@@ -156,7 +163,9 @@ def minimise(
         better = bound < state.bound
         centre, bound = jnp.where(better, state.query, state.centre), jnp.fmin(bound, state.bound)
         state = _with_column(state, column)
-        widths = state.radius * (abs(centre) + 0.2 * abs(centre).max() + 0.02 * 0.3 ** np.arange(order))
+        widths = state.radius * (
+            abs(centre) + 0.2 * abs(centre).max() + 0.02 * 0.3 ** np.arange(order)
+        )
         walls = jnp.concatenate([centre - widths, -centre - widths])
         costs = lax.dynamic_update_slice(state.costs, walls, (_WALLS,))
         basis, amounts, duals = _simplex(state.entries, costs, state.basis)
@@ -173,7 +182,8 @@ def minimise(
             query=jnp.where(state.rounds == 0, allowed(guesses[1]), query),
             centre=centre,
             bound=bound,
-            radius=state.radius * jnp.where(walled & (close | (better & (state.rounds > 1))), 2.5, 1),
+            radius=state.radius
+            * jnp.where(walled & (close | (better & (state.rounds > 1))), 2.5, 1),
             done=(bound <= cutoff) | (close & ~walled) | ~jnp.isfinite(query).all(),
             rounds=state.rounds + 1,
         )

@@ -44,7 +44,9 @@ def escape_side(problem: Problem) -> int:
     return -1 if problem.order % 2 and problem.limits[0] is None else 1
 
 
-def far_rates(payoff: Callable[[Array], Array], weights: AbstractDistortion, order: int, far: Array) -> Array:
+def far_rates(
+    payoff: Callable[[Array], Array], weights: AbstractDistortion, order: int, far: Array
+) -> Array:
     """φ′ · U / |z|ⁿ at the levels `far`, one for each end."""
     near = jnp.asarray(jnp.finfo(far.dtype).eps ** 0.75, far.dtype)
     densities = jnp.stack([weights.head(near), weights.tail(near)]) / near
@@ -97,7 +99,9 @@ def local_exponents(weights: AbstractDistortion, masses: Float[Array, " 2"]) -> 
     return jnp.log2(ends[:, 0]) - jnp.log2(ends[:, 1])
 
 
-def tail_bonus(weights: AbstractDistortion, masses: Array, growth: Array, exponents: Array) -> Array:
+def tail_bonus(
+    weights: AbstractDistortion, masses: Array, growth: Array, exponents: Array
+) -> Array:
     """The extra weight with which each outermost cell stands for a whole power-law tail.
 
     By Hölder's inequality, a tail of weight sʳ pays at most r · ((1 - k) / (r - k))^(1 - k) times

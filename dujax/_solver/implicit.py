@@ -55,7 +55,12 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[An
         return in_callers_units(problem, system, point, value)
 
     _, tangent = eqx.filter_jvp(describe, (problem,), (tangents[0],))
-    tangent = jax.tree.map(lambda t, a: jnp.zeros_like(a) if t is None else t.astype(a.dtype), tangent, answer, is_leaf=lambda t: t is None)
+    tangent = jax.tree.map(
+        lambda t, a: jnp.zeros_like(a) if t is None else t.astype(a.dtype),
+        tangent,
+        answer,
+        is_leaf=lambda t: t is None,
+    )
     return attach(problem, system, answer), tangent
 
 
@@ -71,10 +76,17 @@ def _stationary_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
     shift = _stationary(problem, system)
     gradient = jax.grad(system.lagrangian, argnums=1)
     _, push = eqx.filter_jvp(lambda problem: gradient(problem, shift), (problem,), (tangents[0],))
-    push = jax.tree.map(lambda t, s: jnp.zeros_like(s) if t is None else -t, push, shift, is_leaf=lambda t: t is None)
+    push = jax.tree.map(
+        lambda t, s: jnp.zeros_like(s) if t is None else -t,
+        push,
+        shift,
+        is_leaf=lambda t: t is None,
+    )
     # Regularising by √ε balances its bias against rounding, and one refinement removes most of both.
     small = float(jnp.finfo(system.scale.dtype).eps) ** 0.5
-    _, hessian, inverse = system.linearised(problem, lambda at: gradient(problem, at), shift, small, small)
+    _, hessian, inverse = system.linearised(
+        problem, lambda at: gradient(problem, at), shift, small, small
+    )
     rough = inverse(push)
     correction = inverse(jax.tree.map(jnp.subtract, push, hessian(rough)))
     return shift, jax.tree.map(jnp.add, rough, correction)

@@ -53,7 +53,9 @@ def find(view: Standard, grid: Float[Array, " knots"]) -> Float[Array, " kinks"]
     return jnp.where(size > 0, view.loss((low + high)[chosen] / 2), jnp.inf)
 
 
-def follow(utility: AbstractUtility, kinks: Float[Array, " kinks"], mean: Array, std: Array) -> Array:
+def follow(
+    utility: AbstractUtility, kinks: Float[Array, " kinks"], mean: Array, std: Array
+) -> Array:
     """The same kinks, with the derivative of the point where the tangents on either side meet."""
     real = kinks < jnp.inf
     at = jnp.where(real, kinks, mean)

@@ -48,7 +48,9 @@ class Lattice(NamedTuple):
         """The first and last point needed to cover the levels from `low` to `high`."""
         first = jnp.searchsorted(self.knots, low, side="right", method="compare_all") - 1
         last = jnp.searchsorted(self.knots, high, side="left", method="compare_all")
-        return len(self.powers) * jnp.minimum(first, last), len(self.powers) * jnp.maximum(first, last)
+        return len(self.powers) * jnp.minimum(first, last), len(self.powers) * jnp.maximum(
+            first, last
+        )
 
     def prices(self, multipliers: Float[Array, " order"]) -> Float[Array, " points"]:
         return (multipliers[:, None] * self.powers).sum(0)
@@ -88,10 +90,16 @@ class Lattice(NamedTuple):
 
         scaled = jnp.arcsinh(self.knots)
         price_bend = bend(self.prices(multipliers)) + 1e-4 * jnp.diff(scaled) ** 2
-        errors = by_interval(mass).sum(1) * price_bend + by_interval(weight).sum(1) * bend(self.payoffs)
+        errors = by_interval(mass).sum(1) * price_bend + by_interval(weight).sum(1) * bend(
+            self.payoffs
+        )
         demand = jnp.cbrt(jnp.minimum(errors, 1)) * (jnp.diff(scaled) > 0)
         # The optimum may lie just across a knot, so the neighbours get a share.
-        demand += 0.25 * (jnp.pad(demand[1:], (0, 1)) + jnp.pad(demand[:-1], (1, 0))) * (jnp.diff(scaled) > 0)
+        demand += (
+            0.25
+            * (jnp.pad(demand[1:], (0, 1)) + jnp.pad(demand[:-1], (1, 0)))
+            * (jnp.diff(scaled) > 0)
+        )
         shares = running(demand)
         return jnp.sinh(jnp.interp((np.arange(size) + 0.5) / size * shares[-1], shares, scaled))
 

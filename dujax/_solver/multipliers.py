@@ -6,21 +6,26 @@ the variance rises with τ, so both can be bracketed. While the same cells are p
 equations have a closed form: that is the Newton step, and it is exact once the pins are right.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .staircase import largest, total
+from .staircase import pick
 
-LEAST_STRETCH, MOST_STRETCH = 1e-12, 2e8
+LEAST_STRETCH, MOST_STRETCH = 1e-8, 2e8
 """The range of τ. At the top the variance is spare, and its price adds 2.5e-9 to the bound."""
+
+_FEW_CELLS = 12
+"""Sums over up to this many cells are written out, which XLA vectorises over the batch."""
 
 _ROUNDING = 4e-15
 """The mean is zero when it is this small beside ℓ."""
 
-_VARIANCE_TOLERANCE = 1e-12
+_STD_TOLERANCE = 5e-13
 _MOST_STEPS = 300
 _BOLD_STEPS = 2
 """So many steps move both multipliers before any bracket is known; they often suffice."""
@@ -71,6 +76,14 @@ class Multipliers(NamedTuple):
         """λ₁ and λ₂."""
         return -self.base / self.stretch, 0.5 / self.stretch
 
+    @property
+    def doubt(self) -> Array:
+        """What rounding in the moments may be worth at these prices.
+
+        Cells that only just fit have arbitrary prices, and tie with others whose prices are true.
+        """
+        return 1e-13 * (abs(self.base) + 0.5) / self.stretch
+
 
 class _State(NamedTuple):
     base: Array
@@ -83,7 +96,11 @@ class _State(NamedTuple):
     steps: Int[Array, ""]
 
 
-def is_hopeless(cells: Concave) -> Array:
+def total(x: Array) -> Array:
+    return sum(x[1:], x[0]) if len(x) <= _FEW_CELLS else x.sum(0)
+
+
+def _is_hopeless(cells: Concave) -> Array:
     """A quick test that the floors alone break the mean, the variance or the upper limit."""
     floor = jnp.where(cells.masses > 0, cells.floor, 0)
     raised = cells.masses * jnp.maximum(floor, 0)
@@ -93,7 +110,7 @@ def is_hopeless(cells: Concave) -> Array:
     return too_wide | too_high | (total(1 * (floor > cells.upper)) > 0)
 
 
-def first_guess(cells: Concave) -> Multipliers:
+def _first_guess(cells: Concave) -> Multipliers:
     """The multipliers if every cell were free on its steep side."""
     rate = total(cells.masses * cells.steep)
     spread = total(cells.masses * (cells.steep - rate) ** 2)
@@ -101,12 +118,37 @@ def first_guess(cells: Concave) -> Multipliers:
     return Multipliers(-stretch * rate, stretch)
 
 
-def solve(cells: Concave, start: Multipliers, skip: Array) -> Multipliers:
-    """Multipliers that give mean 0 and variance 1 or, if none do, an end of τ's range."""
-    zero = jnp.zeros_like(start.base)
-    state = _State(*start, zero - jnp.inf, zero + 1, zero, zero + jnp.inf, skip, jnp.int32(0))
-    state = lax.while_loop(lambda state: ~state.done, lambda state: _step(cells, state), state)
-    return Multipliers(state.base, state.stretch)
+class Solved(NamedTuple):
+    multipliers: Multipliers
+    is_hopeless: Bool[Array, ""]
+    """Whether no law at all fits these cells."""
+
+
+@jax.custom_batching.custom_vmap
+def solve(cells: Concave, start: Multipliers) -> Solved:
+    """Multipliers that give mean 0 and variance 1 or, if none do, an end of τ's range.
+
+    A `start` of NaN asks for a cold start.
+    """
+    hopeless, zero = _is_hopeless(cells), jnp.zeros_like(start.base)
+    start = pick(jnp.isnan(start.base), _first_guess(cells), start)
+    state = _State(*start, zero - jnp.inf, zero + 1, zero, zero + jnp.inf, hopeless, jnp.int32(0))
+    state = lax.while_loop(lambda state: ~state.done.all(), lambda s: _step(cells, s), state)
+    return Solved(Multipliers(state.base, state.stretch), hopeless)
+
+
+@solve.def_vmap
+def _solve_batch(size: int, batched: list, *args: Concave | Multipliers) -> tuple[Solved, Solved]:
+    """The loop is elementwise after the cells' axis. With the batch last, it runs in SIMD lanes."""
+    shape = args[1].base.shape[batched[1].base :]
+
+    def last(x: Array, is_batched: bool) -> Array:
+        x = x if is_batched else jnp.broadcast_to(x, (size, *x.shape))
+        lead = x.ndim - len(shape) - 1
+        return jnp.moveaxis(x, 0, lead).reshape(*x.shape[1 : 1 + lead], -1)
+
+    solved = solve(*jax.tree.map(last, list(args), batched))
+    return jax.tree.map(lambda x: x.reshape(size, *shape), solved), jax.tree.map(lambda _: True, solved)
 
 
 def _step(cells: Concave, state: _State) -> _State:
@@ -119,18 +161,19 @@ def _step(cells: Concave, state: _State) -> _State:
     spread = total(moving * (rates - rate) ** 2)
     pinned_mean = total(pinned * levels)
     pinned_variance = total(pinned * levels**2) + pinned_mean**2 * per_mass
-    mean = pinned_mean + mass * (base + stretch * rate)
-    surplus = pinned_variance + stretch**2 * spread - 1
+    # Both errors end in an operation that XLA will not repeat for each use, as it does cheap ones.
+    size = 1 + abs(base)
+    mean = (pinned_mean + mass * (base + stretch * rate)) / size
+    surplus = jnp.sqrt(pinned_variance + stretch**2 * spread) - 1
 
     base_low = jnp.where(mean < 0, base, state.base_low)
     base_high = jnp.where(mean < 0, state.base_high, base)
-    rounding = _ROUNDING * (1 + abs(base))
-    balanced = (abs(mean) <= rounding) | (base_high - base_low <= rounding)
+    balanced = (abs(mean) <= _ROUNDING) | (base_high - base_low <= _ROUNDING * size)
     low = jnp.where(balanced & (surplus < 0), stretch, state.stretch_low)
     high = jnp.where(balanced & (surplus >= 0), stretch, state.stretch_high)
-    settled = (abs(surplus) <= _VARIANCE_TOLERANCE) | (high - low <= _ROUNDING * stretch)
+    settled = (abs(surplus) <= _STD_TOLERANCE) | (high - low <= _ROUNDING * stretch)
     settled |= (low >= MOST_STRETCH) | (high <= LEAST_STRETCH)
-    done = (balanced & settled) | (state.steps >= _MOST_STEPS) | jnp.isnan(mean)
+    done = state.done | (balanced & settled) | (state.steps >= _MOST_STEPS) | jnp.isnan(mean)
 
     newton = jnp.sqrt((1 - pinned_variance) / spread)
     by_newton = (newton > low) & (newton < high) & (newton < MOST_STRETCH)
@@ -150,7 +193,7 @@ def _step(cells: Concave, state: _State) -> _State:
     next_stretch = jnp.where(outer, next_stretch, stretch)
 
     centred = jnp.where(mass > 0, -pinned_mean * per_mass - next_stretch * rate, base)
-    inner = jnp.where(mass > 0, centred, base + way * (distance + abs(mean)))
+    inner = jnp.where(mass > 0, centred, base + way * (distance + abs(mean) * size))
     inside = (inner > base_low) & (inner < base_high) & ((mass > 0) | ~impatient)
     halved = jnp.where(base_low > -jnp.inf, (base_low + base_high) / 2, 4 * base - 4)
     next_base = jnp.where(outer, jnp.minimum(centred, 0), jnp.where(inside, inner, halved))
@@ -167,7 +210,12 @@ def _step(cells: Concave, state: _State) -> _State:
 
 
 def _next_release(
-    cells: Concave, levels: Array, pinned: Array, at: _State, along_base: Array, along_stretch: Array
+    cells: Concave,
+    levels: Array,
+    pinned: Array,
+    at: _State,
+    along_base: Array,
+    along_stretch: Array,
 ) -> Array:
     """How far (ℓ, τ) can move in this direction before a pinned cell's target reaches its pin."""
 
@@ -176,4 +224,5 @@ def _next_release(
         return jnp.where((pinned > 0) & (gap != 0), (along_base + along_stretch * rate) / gap, 0)
 
     nearest = jnp.maximum(nearness(cells.steep), nearness(cells.gentle))
-    return 1 / jnp.where(largest(nearest) > 0, largest(nearest), 0)
+    nearest = functools.reduce(jnp.maximum, nearest) if len(nearest) <= _FEW_CELLS else nearest.max(0)
+    return 1 / jnp.where(nearest > 0, nearest, 0)

@@ -38,7 +38,17 @@ class _Reading(NamedTuple):
 
 
 _READINGS = _Reading(
-    *map(np.array, zip((0.2, True, 0), (0.02, True, -1), (2e-3, True, 1), (0.02, False, 0), (0.0, False, 0), strict=True))
+    *map(
+        np.array,
+        zip(
+            (0.2, True, 0),
+            (0.02, True, -1),
+            (2e-3, True, 1),
+            (0.02, False, 0),
+            (0.0, False, 0),
+            strict=True,
+        ),
+    )
 )
 
 
@@ -106,7 +116,9 @@ def _read(setting: Setting, draft: Draft, reading: _Reading, size: int) -> Point
     law = _merged(levels, shares / shares.sum(), masses, reading.merge).tidy(size)
     point = Point(law, draft.multipliers, jnp.zeros(()), draft.place)
     missing = -ends.escape_side(problem) * moment_errors(problem, point)[-1]
-    escapes = (reading.escape + (draft.escapes | (shares != draft.shares).any()) > 0) & problem.is_open
+    escapes = (
+        reading.escape + (draft.escapes | (shares != draft.shares).any()) > 0
+    ) & problem.is_open
     return point._replace(escape=jnp.where(escapes, jnp.maximum(missing, 0), 0))
 
 
@@ -147,7 +159,9 @@ def _newton(setting: Setting, point: Point, optimising: Array) -> tuple[Point, A
         lambda at: optimising * system.objective(problem, at) - system.penalty(problem, at)
     )
     damping = jnp.where(optimising, _DAMPING, 1)
-    residual, _, inverse = system.linearised(problem, gradient, system.no_shift(problem), damping, _SLACK)
+    residual, _, inverse = system.linearised(
+        problem, gradient, system.no_shift(problem), damping, _SLACK
+    )
     shift: Shift = jax.tree.map(jnp.negative, inverse(residual))
     (_, levels), multipliers, escape, place = system.shifted(problem, shift)
     place = jnp.clip(place, 0, 1)

@@ -12,8 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._isotonic import isotonic_projection
-from .multipliers import Concave, Multipliers, first_guess, is_hopeless, solve
-from .staircase import total
+from .multipliers import Concave, Multipliers, solve, total
 from .standard import Problem, Standard
 
 _FEASIBLE = 1e-7
@@ -92,7 +91,9 @@ def assign(
 
     of, ratios = jax.tree.map(by_cell, regions), by_cell(pooled)
     steep, gentle = ratios * of.steep, ratios * of.gentle
-    return Assigned(Concave(masses, steep, gentle, of.floor, of.knot, of.ceiling, upper), weights, of)
+    return Assigned(
+        Concave(masses, steep, gentle, of.floor, of.knot, of.ceiling, upper), weights, of
+    )
 
 
 class Solved(NamedTuple):
@@ -105,12 +106,13 @@ class Solved(NamedTuple):
 
 def optimise(assigned: Assigned, start: Multipliers | None = None) -> Solved:
     cells = assigned.concave
-    hopeless = is_hopeless(cells)
-    multipliers = solve(cells, start or first_guess(cells), hopeless)
+    multipliers, hopeless = solve(cells, start or Multipliers(*jnp.full(2, jnp.nan)))
     levels = cells.levels(*multipliers)
     mean, variance = total(cells.masses * levels), total(cells.masses * levels**2)
     feasible = ~hopeless & (abs(mean) < _FEASIBLE * (1 + abs(multipliers.prices[0])))
     feasible &= variance < 1 + 1e-3 * _FEASIBLE
     value = total(assigned.weights * assigned.payoffs(levels)) - multipliers.prices[0] * mean
     bound = value + multipliers.prices[1] * (1 - variance)
-    return Solved(multipliers, jnp.where(hopeless, -jnp.inf, bound), jnp.where(feasible, value, -jnp.inf))
+    return Solved(
+        multipliers, jnp.where(hopeless, -jnp.inf, bound), jnp.where(feasible, value, -jnp.inf)
+    )

@@ -72,7 +72,9 @@ def prepare(view: Standard, resolution: int) -> Setting:
         most = ends.tail_bonus(weights, masses, far.growth, heavier)
         cells = cells._replace(weights=cells.weights.at[outermost].add(most))
         bonus = ends.tail_bonus(weights, masses, far.growth, lighter)
-        far = far._replace(provable=far.provable & ((far.growth == 0) | (far.growth < heavier + 1e-3)).all())
+        far = far._replace(
+            provable=far.provable & ((far.growth == 0) | (far.growth < heavier + 1e-3)).all()
+        )
     grid, is_broken = sample_levels(view), jnp.asarray(False)
     if view.problem.utility.is_curved:
         curve = view.curve(grid)

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 from . import ends, kinks
 from .cells import corners
 from .setting import Setting
-from .staircase import Staircase, remaining, running, total
+from .staircase import Staircase, remaining, running
 from .standard import Problem
 
 _ON_ANCHOR = 1e-7
@@ -92,17 +92,23 @@ class System(NamedTuple):
     def anchors(self, problem: Problem, place: Array) -> Float[Array, " anchors"]:
         """As levels."""
         mean, std = self.frame(problem, place)
-        found = kinks.follow(problem.utility, self.kinks, mean, std) if len(self.kinks) else self.kinks
+        found = (
+            kinks.follow(problem.utility, self.kinks, mean, std) if len(self.kinks) else self.kinks
+        )
         losses = _anchors(problem, found)
         real = losses < jnp.inf
         return jnp.where(real, problem.sign * (jnp.where(real, losses, mean) - mean) / std, jnp.inf)
 
     def edge_moves(self, problem: Problem, shift: Shift) -> Float[Array, " steps+1"]:
         edge = jnp.arange(len(self.edge_pins))
-        moves = jnp.where(edge == self.free_edges[:, None], shift.border[: len(self.free_edges), None], 0)
+        moves = jnp.where(
+            edge == self.free_edges[:, None], shift.border[: len(self.free_edges), None], 0
+        )
         moves, pins = moves.sum(0), corners(problem.weights)
         if len(pins):
-            moves += jnp.where(self.edge_pins >= 0, (pins - lax.stop_gradient(pins))[self.edge_pins], 0)
+            moves += jnp.where(
+                self.edge_pins >= 0, (pins - lax.stop_gradient(pins))[self.edge_pins], 0
+            )
         return moves
 
     def shifted(self, problem: Problem, shift: Shift) -> Point:
@@ -131,20 +137,24 @@ class System(NamedTuple):
             return sign * (problem.utility(mean + sign * std * z) - base) / self.scale
 
         payoffs, atoms = payoff(levels), weights.atoms()[1]
-        value = total(atoms * payoffs[self.reads]) if len(atoms) else jnp.zeros_like(base)
+        value = jnp.sum(atoms * payoffs[self.reads]) if len(atoms) else jnp.zeros_like(base)
         if weights.has_density:
             masses, moves = self.point.law.masses, self.edge_moves(problem, shift)
             between = weights.weights_between(running(masses) + moves, remaining(masses) - moves)
-            value += total(between * payoffs)
+            value += jnp.sum(between * payoffs)
         if weights.is_curved:
             exponents = ends.local_exponents(weights, self.end_masses)
             bonus = ends.tail_bonus(weights, self.end_masses, self.growth, exponents)
             value += bonus @ jnp.where(self.tail_steps, payoffs, 0).sum(1)
         if problem.utility.is_curved and weights.has_density:
             # Where nothing is earned, the level of a real step stands in for the far one.
-            far = jnp.asarray(jnp.finfo(levels.dtype).max ** (1 / (problem.order + 4)), levels.dtype)
+            far = jnp.asarray(
+                jnp.finfo(levels.dtype).max ** (1 / (problem.order + 4)), levels.dtype
+            )
             far = jnp.minimum(far, 2.0**40) * np.array([-1, 1], levels.dtype)
-            rates = ends.far_rates(lambda z: payoff(jnp.where(self.earning, z, levels[0])), weights, problem.order, far)
+            rates = ends.far_rates(
+                lambda z: payoff(jnp.where(self.earning, z, levels[0])), weights, problem.order, far
+            )
             value += escape * jnp.where(self.earning, rates, 0).sum()
         # Weights are differentiated freely, so the base counts with whatever they sum to.
         whole = weights(jnp.ones_like(base))
@@ -153,13 +163,18 @@ class System(NamedTuple):
     def penalty(self, problem: Problem, shift: Shift) -> Array:
         """The multipliers times the errors in the moments."""
         point = self.shifted(problem, shift)
-        return total(point.multipliers * moment_errors(problem, point))
+        return jnp.sum(point.multipliers * moment_errors(problem, point))
 
     def lagrangian(self, problem: Problem, shift: Shift) -> Array:
         return self.objective(problem, shift) - self.penalty(problem, shift)
 
     def linearised(
-        self, problem: Problem, gradient: Callable[[Shift], Shift], at: Shift, damping: Array | float, slack: float
+        self,
+        problem: Problem,
+        gradient: Callable[[Shift], Shift],
+        at: Shift,
+        damping: Array | float,
+        slack: float,
     ) -> tuple[Shift, Callable[[Shift], Shift], Callable[[Shift], Shift]]:
         """`gradient(at)`, its Jacobian as a function, and a regularised inverse of that.
 
