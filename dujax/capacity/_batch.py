@@ -1,4 +1,4 @@
-"""The rules and the ladder over many lanes, in batches of a few fixed sizes."""
+"""The rules and the ladder over many lanes, with as few compilations as possible."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -16,8 +16,13 @@ from ._rules import Levels, Scalar, least_at_levels, least_robust
 
 T = TypeVar("T")
 
-# Sizes are powers of two between these, so that most runs find their compilation in the cache.
-_SMALLEST, _LARGEST = 64, 1024
+# Every batch has this size, so that one compilation serves every trace.
+_BATCH = 64
+# Up to this many lanes, solving them in turn takes less time than compiling a batch.
+_FEW_LANES = 512
+# A batch repeats every solve until its slowest search ends, which pays only if solves are quick:
+# with two moments, no upper limit, and at most this many tiers times percentiles.
+_SMALL_CONTRACT = 25
 
 
 def robust_batch(
@@ -25,13 +30,16 @@ def robust_batch(
 ) -> tuple[LeastDecision, np.ndarray]:
     """`least_robust` for each lane's budget and moments, and whether all its solves were certified.
 
-    One compiled search tells both: it first refuses uncertified solves, and is run again only if
+    One compiled search tells both: it first refuses uncertified solves, and is run again only where
     it met one. Solving at the answers to ask would cost a second compilation.
     """
-    found = _batched(_robust, contract, budgets, moments, np.full(len(budgets), True))
+    over_lanes = _batched if _is_worth_batching(contract, moments) else _in_turn
+    found = over_lanes(_robust, contract, budgets, moments, np.full(len(budgets), True))
     certified = np.isfinite(found.decision)
-    if not certified.all():
-        found = _batched(_robust, contract, budgets, moments, certified)
+    if (again := np.flatnonzero(~certified)).size:
+        redone = over_lanes(_robust, contract, *take((budgets, moments, certified), again))
+        for leaf, part in zip(jax.tree.leaves(found), jax.tree.leaves(redone), strict=True):
+            leaf[again] = part
     raise_if(found, ~np.isfinite(found.decision))
     return found, certified
 
@@ -43,7 +51,7 @@ def levels_batch(contract: Contract, budgets: np.ndarray, levels: np.ndarray) ->
 
 def ladder_batch(contract: Contract, moments: Moments, capacities: np.ndarray) -> Ladder:
     """The ladder for each lane's moments and capacity."""
-    return _batched(ladder_at, contract, moments, capacities)
+    return _in_turn(ladder_at, contract, moments, capacities)
 
 
 def take(tree: T, index: Any) -> T:
@@ -71,13 +79,23 @@ def _at_levels(contract: Contract, budget: Scalar, levels: Levels) -> Scalar:
     return least_at_levels(with_budget(contract, budget), levels)
 
 
-def _batched(function: Callable[..., T], contract: Contract, *lanes: Any) -> T:
+def _is_worth_batching(contract: Contract, moments: Moments) -> bool:
+    small = contract.credit.starts.size * contract.reported.levels.size <= _SMALL_CONTRACT
+    quick = small and moments.upper is None and not moments.standardised()
+    return quick and len(moments.mean) > _FEW_LANES
+
+
+def _in_turn(function: Callable[..., T], contract: Contract, *lanes: Any) -> T:
     """`function(contract, *lane)` for each lane along the first axis, as NumPy arrays."""
     count = len(jax.tree.leaves(lanes)[0])
-    size = int(np.clip(1 << (count - 1).bit_length(), _SMALLEST, _LARGEST))
-    parts = []
-    for start in range(0, count, size):
-        padded = np.minimum(np.arange(start, start + size), count - 1)
+    return stack([function(contract, *take(lanes, lane)) for lane in range(count)])
+
+
+def _batched(function: Callable[..., T], contract: Contract, *lanes: Any) -> T:
+    """The same as `_in_turn`, under `vmap`."""
+    count, parts = len(jax.tree.leaves(lanes)[0]), []
+    for start in range(0, count, _BATCH):
+        padded = np.minimum(np.arange(start, start + _BATCH), count - 1)
         parts.append(jax.device_get(_mapped(function, contract, take(lanes, padded))))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 

@@ -17,6 +17,10 @@ from ._rules import cantelli_levels
 _DEFAULT_BUDGETS = 21
 _MOST_BUDGETS = 10_000
 _LADDERS = 256
+# A step in the budget that the search can tell from rounding, relative to the size of the credit.
+_BEYOND_ROUNDING = 1e-8
+# A flat stretch shorter than this share of all the capacities is a kink, not a plateau.
+_NARROWEST = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,11 +87,17 @@ def frontier(
     eps = np.finfo(ladders.credit.dtype).eps
     heights = heights[np.diff(heights, prepend=0) > 8 * eps * heights]
     # A plateau ends where a budget just below its height, but beyond rounding, is first met.
-    every = np.concatenate([heights, heights * (1 - eps**0.6), asked]).astype(ladders.credit.dtype)
+    size = heights + float(np.max(contract.credit.rates) * np.abs(cantelli).max())
+    below = np.minimum(max(_BEYOND_ROUNDING, 64 * eps) * size, heights / 2)
+    every = np.concatenate([heights, heights - below, asked]).astype(ladders.credit.dtype)
     robust, certified = robust_batch(contract, every, repeat(moments, len(every)))
 
-    edges = robust.decision[: 2 * len(heights)].reshape(2, -1)
-    flat = np.flatnonzero(robust.on_plateau[: len(heights)] & (edges[1] > edges[0]))
+    edges = robust.decision[: 2 * len(heights)].reshape(2, -1).copy()
+    # The price says how much capacity that small step explains. The rest is the plateau.
+    explained = -below * robust.price[: edges.size].reshape(2, -1)
+    edges[1] -= explained[1]
+    narrowest = np.maximum(4 * explained.max(axis=0), _NARROWEST * ladders.capacity[-1])
+    flat = np.flatnonzero(edges[1] - edges[0] > narrowest)
     rows = np.concatenate(
         [flat if budgets is None else flat[:0], np.arange(edges.size, len(every))]
     )

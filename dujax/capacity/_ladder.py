@@ -1,6 +1,7 @@
 """The stress ladder: where the worst load puts each reported percentile."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -10,7 +11,7 @@ from .._model.law import Law
 from .._model.moments import Moments
 from ._contract import Contract, ContractLike, as_contract
 from ._failures import raise_if
-from ._rules import solve
+from ._rules import SOLVE_RTOL, solve
 
 GRADES = ("benign", "breaching", "catastrophic")
 
@@ -76,22 +77,30 @@ def stress_ladder(
 @eqx.filter_jit
 def ladder_at(contract: Contract, moments: Moments, capacity: Float[Array, ""]) -> Ladder:
     """`stress_ladder` without its checks."""
+    # A failed lane computes with zeros, so that no NaN reaches the gradient of a shared contract.
+    valid = (capacity >= 0) & (capacity < jnp.inf) & (contract.load_per_unit > 0)
+    capacity = jnp.where(valid, capacity, 0)
     credit, solution = solve(contract, moments, capacity)
-    levels = solution.law.quantile(contract.reported.levels, side="upper")
+    valid &= ~jnp.isnan(credit)
+    levels = jnp.where(valid, solution.law.quantile(contract.reported.levels, side="upper"), 0)
     overloads = levels - contract.load_per_unit * capacity
     # The worst load often sits exactly on a tier's edge, which rounding must not make it miss.
     # The first allowance is for the solve, and the second for the search for the capacity.
-    eps = jnp.finfo(levels.dtype).eps
-    reach = overloads + jnp.sqrt(eps) * jnp.max(moments.std) + eps**0.7 * jnp.abs(levels)
+    eps = float(jnp.finfo(levels.dtype).eps)
+    search = max(4 * SOLVE_RTOL, eps**0.7)
+    reach = overloads + jnp.sqrt(eps) * jnp.max(moments.std) + search * jnp.abs(levels)
     tiers = jnp.sum(reach[:, None] >= contract.credit.starts, axis=1)
-    return Ladder(
+    ladder = Ladder(
         capacity=capacity,
         credit=credit,
-        certified=solution.certified,
+        certified=solution.certified & valid,
         law=solution.law,
         levels=levels,
         overloads=overloads,
         credits=contract.credit(overloads),
         tiers=tiers,
         severities=jnp.where(reach >= contract.credit.ends[-1], 2, jnp.minimum(tiers, 1)),
+    )
+    return jax.tree.map(
+        lambda leaf: jnp.where(valid, leaf, jnp.nan) if eqx.is_inexact_array(leaf) else leaf, ladder
     )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._decisions import LeastDecision
 from .._model.checks import is_traced
 from .._model.moments import Moments
 from . import _records, _text
@@ -181,23 +182,24 @@ def _plan_series(series: Series, contract: Contract, estimator: Estimator, throw
 
 
 def _plan_moments(moments: Moments, contract: Contract, throw: bool) -> Plan:
-    found = _search(moments, contract)
+    # The search and the ladder are compiled apart, so that the frontier can use both again.
+    robust = least_robust(contract, moments, np.False_)
+    found = _assemble(moments, contract, robust, ladder_at(contract, moments, robust.decision))
     return raise_if(found, jnp.isnan(found.capacity)) if throw else found
 
 
 @eqx.filter_jit
-def _search(moments: Moments, contract: Contract) -> Plan:
-    robust = least_robust(contract, moments)
+def _assemble(moments: Moments, contract: Contract, robust: LeastDecision, ladder: Ladder) -> Plan:
     cantelli = least_at_levels(contract, cantelli_levels(contract, moments))
-    found = jnp.isfinite(robust.decision) & (contract.load_per_unit > 0)
-    capacity = jnp.where(found, robust.decision, jnp.nan)
+    found = ~jnp.isnan(ladder.capacity)
+    saved = jnp.maximum(cantelli - jnp.where(found, robust.decision, 0), 0)
     return Plan(
-        capacity=capacity,
+        capacity=jnp.where(found, robust.decision, jnp.nan),
         price_of_reliability=jnp.where(found, 0 - robust.price, jnp.nan),
         on_plateau=robust.on_plateau,
         cantelli_capacity=jnp.where(found, cantelli, jnp.nan),
-        saving=jnp.maximum(cantelli - capacity, 0) / jnp.where(cantelli > 0, cantelli, 1),
-        ladder=ladder_at(contract, moments, capacity),
+        saving=jnp.where(found, saved / jnp.where(cantelli > 0, cantelli, 1), jnp.nan),
+        ladder=ladder,
         mean=jnp.mean(moments.mean),
         std=jnp.mean(moments.std),
         moments=moments,

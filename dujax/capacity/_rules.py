@@ -1,10 +1,11 @@
 """The planning rules. Each takes the least capacity whose credit, as it sees it, is in budget."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._decisions import LeastDecision, least_decision
 from .._model.moments import Moments
@@ -14,6 +15,9 @@ from ._contract import Contract, credit_owed
 
 Scalar = Float[Array, ""]
 Levels = Float[Array, " percentiles"]
+
+SOLVE_RTOL = 2e-10
+"""The relative rounding of a solve. Any nearer to a plateau's edge, its side is not known."""
 
 
 def cantelli_levels(contract: Contract, moments: Moments) -> Levels:
@@ -66,14 +70,17 @@ def rounding(contract: Contract, levels: Levels) -> Scalar:
     return 4 * jnp.finfo(size.dtype).eps * size
 
 
-def least_robust(contract: Contract, moments: Moments, exact: ArrayLike = False) -> LeastDecision:
+@eqx.filter_jit
+def least_robust(contract: Contract, moments: Moments, exact: Bool[ArrayLike, ""]) -> LeastDecision:
     """The least capacity for every load with these moments.
 
-    With `exact`, which may be traced, the search fails as soon as a solve is not certified.
+    With `exact`, the search fails as soon as a solve is not certified.
     """
     upper = _ample_capacity(contract, cantelli_levels(contract, moments))
-    arguments = (contract, moments, jnp.asarray(exact))
-    return least_decision(_worst_credit, contract.budget, 0.0, upper, args=arguments, throw=False)
+    arguments = (contract, moments, exact)
+    return least_decision(
+        _worst_credit, contract.budget, 0.0, upper, args=arguments, rtol=SOLVE_RTOL, throw=False
+    )
 
 
 def solve(contract: Contract, moments: Moments, capacity: Scalar) -> tuple[Scalar, Solution]:

@@ -83,7 +83,7 @@ def frontier(frontier: Frontier, *, ax: Axes | None = None) -> Axes:
     heights, least, greatest = frontier.plateaus.T
     budgets = np.concatenate([frontier.ladders.credit, heights, heights, frontier.budgets])
     capacities = np.concatenate([frontier.ladders.capacity, least, greatest, frontier.capacities])
-    order = np.argsort(capacities)
+    order = np.lexsort([-budgets, capacities])
     # Past the first capacity that owes nothing, the curve would only climb the axis.
     order = order[: 1 + np.argmax(np.append(budgets[order] <= 0, True))]
     ax.plot(budgets[order], capacities[order], color=BLUE, linewidth=2, label="robust")

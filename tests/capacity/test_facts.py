@@ -18,10 +18,11 @@ LOADS = TRACE.known()
 
 
 def test_nonnegative_loads_need_less():
-    plan = json.loads(commands.run(arguments.parse(["capacity", "--nonnegative", "--json"])))
+    words = ["capacity", "--nonnegative", "--budget", "500", "--json"]
+    plan = json.loads(commands.run(arguments.parse(words)))
     assert plan["certified"] and plan["assumptions"] == {"lower": 0}
-    assert oracle.worst_credit(101.25, 241.59, plan["capacity"], 0) == pytest.approx(220, abs=1e-3)
-    assert plan["capacity"] < 869
+    assert oracle.worst_credit(101.25, 241.59, plan["capacity"], 0) == pytest.approx(500, abs=1e-3)
+    assert oracle.worst_credit(101.25, 241.59, plan["capacity"]) > 500.1
 
 
 def test_the_estimator_takes_what_it_is_asked_for():
