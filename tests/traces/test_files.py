@@ -220,6 +220,21 @@ def test_workbooks(read, refusal):
     assert "row 7 has 'x'" in refusal(workbook(Data=[*rows[:4], [TIMES[1], "x"], *rows[5:]]))
 
 
+def test_a_point_in_a_workbooks_text_may_mark_thousands(read, refusal):
+    book = workbook(Data=[["load"], ["10.844"], ["8.127"], ["6.210"]])
+    assert "--decimal" in refusal(book)
+    assert read(book, decimal=",").known().tolist() == [10_844, 8_127, 6_210]
+    assert read(book, decimal=".").known().tolist() == [10.844, 8.127, 6.21]
+
+
+def test_padding_makes_no_new_group(read):
+    trace = read("seconds,site,load\n0,a\0,1\n0,b,2\n60,a ,3\n60,b,4\n", group="site")
+    assert {name: loads.tolist() for name, loads in trace.series.items()} == {
+        "a": [1, 3],
+        "b": [2, 4],
+    }
+
+
 def test_a_workbook_keeps_every_digit(read):
     loads = [1.25e-12, 3.5e-13, 2e-12]
     assert_array_equal(read(workbook(Data=[["load"], *zip(loads, strict=True)])).known(), loads)

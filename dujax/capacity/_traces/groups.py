@@ -66,7 +66,8 @@ def _groups(column: int, cells: pl.Series, notes: list[str]) -> Groups:
     written = cells.rename("cell").value_counts().sort("count", "cell", descending=[True, False])
     cure = "--group a column with fewer values"
     limits.check(written.height, limits.MAX_SERIES, "groups", cure)
-    tidy = pl.col("cell").str.normalize("NFC").str.replace_all(r"\s+", " ").str.strip_chars(' "')
+    spaced = pl.col("cell").str.normalize("NFC").str.replace_all(r"[\s\x00]+", " ")
+    tidy = spaced.str.strip_chars(' "')
     written = written.with_columns(tidy=tidy.replace("", "(blank)"))
     key = pl.col("tidy").str.normalize("NFKC").str.to_lowercase().str.strip_chars_end(".")
     written = written.with_columns(name=pl.col("tidy").first().over(key))

@@ -58,7 +58,8 @@ def _doubtful_mark(columns: list[pl.Series], separator: str | None) -> str:
         # Whoever writes 490 for 490.000 would not write 1.330 for 1.33.
         if has_whole and marked.str.ends_with("0").any():
             return "." if mark == "," else ","
-        if has_whole or (mark == ",") != (separator == ";"):
+        # Without a separator, as in a workbook's text cells, nothing hints at the locale.
+        if has_whole or separator is None or (mark == ",") != (separator == ";"):
             example = marked[0]
     if example is None:
         return "," if separator == ";" else "."

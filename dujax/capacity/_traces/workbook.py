@@ -1,5 +1,6 @@
 """Excel workbooks: pick the sheet and find its header."""
 
+import logging
 import re
 import zipfile
 from pathlib import Path
@@ -15,6 +16,9 @@ from .options import Options
 from .table import Table, by_position
 
 _DIMENSION = re.compile(rb'dimension ref="(?:[A-Z]+\d+:)?([A-Z]{1,3})(\d{1,9})"')
+
+# The reader logs each empty column, and Python prints to standard error what no handler takes.
+logging.getLogger("fastexcel").addHandler(logging.NullHandler())
 
 
 def read_workbook(path: Path, options: Options, notes: list[str]) -> Table:
