@@ -42,7 +42,7 @@ def backtest(
     the worst load with the window's moments, "cantelli" with each percentile bounded on its own,
     "gaussian" and "lognormal" for those laws with the window's mean and deviation, and "empirical"
     for the window's own percentiles. A day is compliant if the credit at its own percentiles is
-    within the contract's budget. All days and budgets are solved as one batch.
+    within the contract's budget. Many days and budgets are solved as one batch.
 
     Args:
         source: A `Trace`, or whatever `read_trace` reads. Loads without times need `bin=`.
