@@ -5,6 +5,10 @@ V(t) be the best value with that crossing, and L(t; λ) the Lagrangian maximised
 that V ≤ L. Where φ is linear, L is convex in the crossing. Each solved position therefore yields a
 line that lies above V on either side of it, and the lines close on V quadratically. Where φ is
 curved, its distance from its chord is added to the lines.
+
+Where the multipliers must move with the crossing, as they must when variance is spare, the lines
+close only linearly. Letting them move linearly between two solved positions gives a second bound,
+an arch over the chord of V, which closes quadratically there.
 """
 
 from typing import NamedTuple
@@ -27,9 +31,6 @@ _FLAT = 1e-13
 _SLOTS, _CURVED_SLOTS = 16, 192
 """How many open spans are kept. One that loses its slot keeps its bound."""
 
-_MASS = 12
-"""Where a packed span holds its mass: after its two points."""
-
 _MOST_CLIMBS = 60
 """Steps after which only the bound decides, should noise keep a summit from settling."""
 
@@ -37,6 +38,7 @@ _MOST_CLIMBS = 60
 class _Point(NamedTuple):
     position: Array
     value: Array
+    bound: Array
     slope: Array
     """dV/ds, with s the mass below the cut; NaN at a corner of φ."""
     bend: Array
@@ -51,6 +53,10 @@ class _Point(NamedTuple):
     def beats(self, other: "_Point") -> Array:
         lead = self.value - self.multipliers.doubt - (other.value - other.multipliers.doubt)
         return (lead > 0) | (other.value == -jnp.inf)
+
+
+_MASS = 2 * len(_Point._fields)
+"""Where a packed span holds its mass: after its two points."""
 
 
 class _Span(NamedTuple):
@@ -168,6 +174,24 @@ class _Crossing(NamedTuple):
         by_schwarz = jnp.sqrt(jnp.where(masses > 0, surplus**2 / masses, 0).sum())
         return jnp.nan_to_num(jnp.minimum(by_cantelli, by_schwarz))
 
+    def arch(self, span: _Span) -> Array:
+        """A bound on the span under φ's chord, from multipliers that move linearly along it.
+
+        For fixed levels the Lagrangian is then a parabola. It rises above its chord by the mass
+        times the change in the price of moving from the level above the cut to the one below.
+        """
+        left, right, cut = span.left, span.right, self.regions.floor[1]
+        linear, quadratic = jnp.stack(left.multipliers.prices) - jnp.stack(right.multipliers.prices)
+        head = self.mass(jnp.zeros(()), left.position)
+        tail = self.mass(right.position, jnp.full((), jnp.inf))
+        low, high = jnp.clip(
+            jnp.stack([-jnp.sqrt(1 / head - 1), jnp.sqrt(1 / tail - 1)]), *self.view.support
+        )
+        price = linear + jnp.maximum(quadratic * (cut + low), quadratic * (cut + high))
+        bulge = span.mass * (high - low) * jnp.maximum(price, 0)
+        lift = jnp.maximum(bulge - abs(right.bound - left.bound), 0)
+        return jnp.maximum(left.bound, right.bound) + jnp.where(lift == 0, 0, lift**2 / (4 * bulge))
+
     def visit(
         self, positions: Float[Array, " 3"], guess: Multipliers
     ) -> tuple[_Point, tuple[Array, Array], tuple[Array, Array]]:
@@ -178,7 +202,7 @@ class _Crossing(NamedTuple):
         duals = jax.vmap(lambda at: at.dual(multipliers))(assigned)
         before, after = jax.vmap(self.curvature_error)(positions[:-1], positions[1:])
         slope = jnp.where(value > -jnp.inf, self.slope(positions[1], here, multipliers), jnp.nan)
-        point = _Point(positions[1], value, slope, jnp.full((), jnp.nan), *multipliers)
+        point = _Point(positions[1], value, duals[1], slope, jnp.full((), jnp.nan), *multipliers)
         return point, (duals[0] + before, duals[1] + before), (duals[1] + after, duals[2] + after)
 
     def corners(self) -> Float[Array, " corners"]:
@@ -232,7 +256,7 @@ def search(
 def _start(stops: Array, spare: int) -> _State:
     """One span of no width, before the first corner."""
     unknown, nothing = jnp.full((), jnp.nan), jnp.full((), -jnp.inf)
-    point = _Point(stops[0], nothing, unknown, unknown, unknown, unknown)
+    point = _Point(stops[0], nothing, unknown, unknown, unknown, unknown, unknown)
     span = _Span(point, point, jnp.zeros(()), (nothing, nothing), (nothing, nothing))
     spans = jnp.tile(_packed(span), (len(stops) + spare, 1))
     heights = jnp.full(len(spans), -jnp.inf)
@@ -252,7 +276,9 @@ def _split(crossing: _Crossing, stops: Array, state: _State, slot: Array) -> _St
     positions = jnp.stack([left.position, position, jnp.where(opening, following, right.position)])
 
     near = pick(left.value > right.value, left, right)
-    guess = Multipliers(jnp.where(jnp.isfinite(near.slope) & ~opening, near.base, jnp.nan), near.stretch)
+    guess = Multipliers(
+        jnp.where(jnp.isfinite(near.slope) & ~opening, near.base, jnp.nan), near.stretch
+    )
     point, backward, forward = crossing.visit(positions, guess)
     before, after = jax.vmap(crossing.mass)(positions[:-1], positions[1:])
     slope = jnp.where(opening, jnp.nan, point.slope)
@@ -267,14 +293,22 @@ def _split(crossing: _Crossing, stops: Array, state: _State, slot: Array) -> _St
     best = pick(point.beats(state.best), point, state.best)
     spans = jnp.stack([_packed(lower), _packed(upper)])
     heights, summits = jax.vmap(lambda span: _unpacked(span).worth())(spans)
+    errors = jnp.stack([backward[1], forward[0]]) - point.bound
+    heights = jnp.fmin(
+        heights, jax.vmap(lambda span: crossing.arch(_unpacked(span)))(spans) + errors
+    )
     heights = jnp.fmin(heights, jnp.where(opening, jnp.inf, state.heights[slot]))
     heights = jnp.where(opening & (np.arange(2) == 1), -jnp.inf, heights)
 
     slots = jnp.arange(len(state.heights))
-    worth = jnp.where((state.summits >= best.value - _FLAT) | (slots == slot), jnp.inf, state.heights)
+    worth = jnp.where(
+        (state.summits >= best.value - _FLAT) | (slots == slot), jnp.inf, state.heights
+    )
     free = jnp.where(opening, slot + 1, jnp.argmin(worth))
     # A corner with no span beside it still needs its own bound.
-    alone = jnp.where(opening & (point.value > -jnp.inf) & (before + after == 0), forward[0], -jnp.inf)
+    alone = jnp.where(
+        opening & (point.value > -jnp.inf) & (before + after == 0), forward[0], -jnp.inf
+    )
 
     def stored(old: Array, new: Array) -> Array:
         index = slots.reshape(-1, *[1] * (old.ndim - 1))
@@ -290,12 +324,20 @@ def _split(crossing: _Crossing, stops: Array, state: _State, slot: Array) -> _St
 
 
 def _packed(span: _Span) -> Float[Array, " fields"]:
-    return jnp.concatenate([jnp.stack(span.left), jnp.stack(span.right), jnp.stack([span.mass, *span.left_line, *span.right_line])])
+    return jnp.concatenate(
+        [
+            jnp.stack(span.left),
+            jnp.stack(span.right),
+            jnp.stack([span.mass, *span.left_line, *span.right_line]),
+        ]
+    )
 
 
 def _unpacked(fields: Float[Array, " fields"]) -> _Span:
     mass, a0, a1, b0, b1 = fields[_MASS:]
-    return _Span(_Point(*fields[:6]), _Point(*fields[6:_MASS]), mass, (a0, a1), (b0, b1))
+    return _Span(
+        _Point(*fields[: _MASS // 2]), _Point(*fields[_MASS // 2 : _MASS]), mass, (a0, a1), (b0, b1)
+    )
 
 
 def _prices(state: _State, point: _Point, uphill: _Span) -> Array:
@@ -309,4 +351,6 @@ def _prices(state: _State, point: _Point, uphill: _Span) -> Array:
     first, second, own = (jnp.stack(at.multipliers.prices) for at in (left, right, point))
     leads = point.beats(state.best)
     leads |= turns & (jnp.maximum(left.value, right.value) >= state.best.value)
-    return jnp.where(leads, jnp.where(turns, first * (1 - share) + second * share, own), state.prices)
+    return jnp.where(
+        leads, jnp.where(turns, first * (1 - share) + second * share, own), state.prices
+    )

@@ -17,7 +17,7 @@ _AIM = 0.005
 """The searches aim at this share of the tolerance, so that the value is better than its proof."""
 
 _CURVED_AIM = 0.05
-"""On a curved problem the grid would stop them short of that."""
+"""Under a curved φ the grid would stop them short of that."""
 
 _ROUNDING = 1e-13
 """Added to every bound, relative to the value, for the rounding of its own sums."""
@@ -48,12 +48,12 @@ def solve(
     is_constant = problem.locate(jnp.ones(2))[1] == 0
     unbounded = setting.ends.unbounded & ~is_constant
     max_steps = jnp.where(unbounded | setting.is_broken, 0, max_steps)
-    aim = tolerance * (_CURVED_AIM if problem.is_curved else _AIM)
+    aim = tolerance * (_CURVED_AIM if problem.distortion.is_curved else _AIM)
     if crossings.applies(problem):
         point, bound = crossings.search(setting, aim, max_steps)
         most_free = int(problem.distortion.has_density)
     else:
-        point, bound = corridors.search(setting, aim, max_steps, rounding)
+        point, bound = corridors.search(setting, aim, tolerance, max_steps, rounding)
         most_free = free_edges(setting)
     point = _finish(setting, point, is_constant)
 

@@ -42,6 +42,8 @@ class Fork(NamedTuple):
     share: Float[Array, ""]
     level: Float[Array, ""]
     exists: Bool[Array, ""]
+    narrows: Bool[Array, ""]
+    """Whether it narrows a jump inside a cell, rather than a level."""
 
 
 def whole(cells: Cells) -> Corridor:
@@ -62,8 +64,12 @@ def choose(
     paths: Int[Array, "paths cells"],
     shares: Array,
     is_curved: bool,
+    urge: Array,
 ) -> Fork:
-    """The point that best separates the paths of a mixture."""
+    """The point that best separates the paths of a mixture.
+
+    A positive `urge` asks to narrow a jump if there is one, and a negative one not to.
+    """
     paths = jnp.where(shares[:, None] > 0, paths, paths[jnp.argmax(shares)])
     points = len(lattice.levels)
     counts = jax.vmap(lambda path: jnp.zeros(points, int).at[path].add(1))(paths)
@@ -85,15 +91,14 @@ def choose(
         jnp.zeros((points + 1, 2)).at[run].add(jnp.column_stack([harm * (last > first), area]))[run]
     )
     harmful, widest = jnp.argmax(sums[:, 0]), jnp.argmax(sums[:, 1] * inside)
-    narrow = (_PREFERENCE * sums[widest, 1] * inside[widest] > sums[harmful, 1]) | (
-        sums[harmful, 0] <= 0
-    )
+    narrow = _PREFERENCE * 1e9**urge * sums[widest, 1] * inside[widest] > sums[harmful, 1]
+    narrow |= sums[harmful, 0] <= 0
     at = jnp.where(narrow, widest, harmful)
 
     start = jnp.argmax(run == run[at])
     level = _valley(lattice, start, start + (run == run[at]).sum())
     cell, share = _middle(corridor, first[at], last[at], crossings[:, at], shares)
-    return Fork(cell, share, level, last[at] > first[at])
+    return Fork(cell, share, level, last[at] > first[at], narrow)
 
 
 def _valley(lattice: Lattice, start: Array, stop: Array) -> Array:

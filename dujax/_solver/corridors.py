@@ -23,7 +23,7 @@ from .lattice import Lattice
 from .polish import Draft, polish, score
 from .setting import Setting, sample_levels
 from .staircase import Staircase, pick
-from .standard import substitute
+from .standard import Problem, substitute
 from .stationarity import Point
 
 _FORK_LEVELS = 10
@@ -32,8 +32,14 @@ _FORK_LEVELS = 10
 _LAW_LEVELS = 14
 """So many levels of the best law are knots, at which the lattice then has no excess."""
 
-_STRIKES = 3
+_STRIKES = 4
 """A node is closed after so many refinements in a row that did not halve its gap."""
+
+_IDLE = 0.03
+"""A smaller share of a node's gap is not worth acting on."""
+
+_PATIENCE = 100
+"""After about so many steps, the aim starts to give way towards the tolerance."""
 
 _NO_LAW = -1e4
 """Until a law is known, a node with a bound below this counts as empty."""
@@ -46,6 +52,8 @@ class _Node(NamedTuple):
     forks: Float[Array, " forks"]
     multipliers: Float[Array, " order"]
     strikes: Array
+    narrowed: Array
+    """+1 if the fork that made this node narrowed a jump, -1 if it split a level, else 0."""
 
 
 class _Best(NamedTuple):
@@ -66,36 +74,50 @@ class _State(NamedTuple):
 
 
 def search(
-    setting: Setting, tolerance: Array, max_steps: Array, rounding: float
+    setting: Setting, aim: Array, tolerance: Array, max_steps: Array, rounding: float
 ) -> tuple[Point, Array]:
     """The best point found, and a bound on the value of every law.
 
     `rounding` is the relative precision of the caller's moments.
     """
     problem = setting.view.problem
-    mesh, slots = (384, 64) if problem.distortion.is_curved else (32, 256)
+    slots = 64 if problem.distortion.is_curved else 256
     start = jnp.zeros(problem.order).at[-1].set(0.5 * ends.escape_side(problem))
     root = _Node(
         corridor.whole(setting.cells),
         jnp.array([[0.0, 0.0], [1.0, 1.0]]),
-        jnp.sinh(np.linspace(-2.2, 2.2, mesh)),
+        jnp.sinh(np.linspace(-2.2, 2.2, _mesh_sizes(problem)[1])),
         jnp.zeros(_FORK_LEVELS),
         start * (1 + 2 * jnp.maximum(setting.ends.rate, 0)),
+        jnp.asarray(0),
         jnp.asarray(0),
     )
     best, unique = _first_law(setting, len(root.corridor.masses) + 12, rounding)
     nodes = jax.tree.map(lambda part: jnp.broadcast_to(part, (slots, *part.shape)), root)
     bounds = jnp.full(slots, -jnp.inf).at[0].set(jnp.where(unique, best.value, jnp.inf))
+
+    def slack(state: _State) -> Array:
+        return jnp.minimum(aim * (1 + (state.steps / _PATIENCE) ** 4), 0.8 * tolerance)
+
+    def unfinished(state: _State) -> Array:
+        is_open = state.bounds.max() > _cutoff(state.best, slack(state))
+        return is_open & (state.steps < max_steps) & ~unique
+
     state = lax.while_loop(
-        lambda state: (
-            (state.bounds.max() > _cutoff(state.best, tolerance))
-            & (state.steps < max_steps)
-            & ~unique
-        ),
-        lambda state: _expand(setting, state, tolerance),
+        unfinished,
+        lambda state: _expand(setting, state, slack(state)),
         _State(nodes, bounds, jnp.asarray(-jnp.inf), best, jnp.asarray(0)),
     )
     return state.best.point, jnp.maximum(state.bounds.max(), state.closed)
+
+
+def _mesh_sizes(problem: Problem) -> tuple[int, int]:
+    """How many knots a refinement places, and how many a node keeps.
+
+    A curved U can make the best path hop between two coarse places, so older knots are kept too.
+    """
+    fresh = 384 if problem.distortion.is_curved else 32
+    return fresh, fresh + 64 * problem.utility.is_curved
 
 
 def _first_law(setting: Setting, size: int, rounding: float) -> tuple[_Best, Array]:
@@ -124,10 +146,7 @@ def _incumbent(setting: Setting, point: Point, value: Array) -> _Best:
 
 
 def _cutoff(best: _Best, tolerance: Array) -> Array:
-    value = jnp.maximum(
-        best.cell_value, _NO_LAW * (best.value == -jnp.inf) - 1e300 * (best.value > -jnp.inf)
-    )
-    return value + tolerance
+    return jnp.where(best.value > -jnp.inf, best.cell_value, _NO_LAW) + tolerance
 
 
 def _lattice(setting: Setting, node: _Node, best: Point) -> Lattice:
@@ -255,9 +274,10 @@ def _children(
     box_error = (targets @ multipliers).max() - (
         boxes.hull(view, jnp.stack([centre, centre]))[0] @ multipliers
     ).max()
-    fork = corridor.choose(
-        cells, points, mixture.paths, mixture.shares, view.problem.distortion.is_curved
-    )
+    # A kind of fork that has just gained nothing gives way to the other kind.
+    urge = -node.narrowed * (before - bound < _IDLE * gap)
+    is_curved = view.problem.distortion.is_curved
+    fork = corridor.choose(cells, points, mixture.paths, mixture.shares, is_curved, urge)
 
     # Much better multipliers are worth a second look before anything is split.
     again = (best.value - old.value > gap) | ~mixture.is_feasible
@@ -266,12 +286,14 @@ def _children(
     by_fork = ~again & ~coarse & ~by_box & fork.exists
     divides = by_box | by_fork
     strikes = jnp.where(divides | (gap < 0.5 * (before - old.cell_value)), 0, node.strikes + 1)
-    mesh = points.refined(multipliers, mass, weight, len(node.mesh))
+    fresh, _ = _mesh_sizes(view.problem)
+    mesh = jnp.append(points.refined(multipliers, mass, weight, fresh), node.mesh[:-fresh])
     refined = node._replace(
-        mesh=jnp.where(mixture.is_feasible, mesh, node.mesh),
+        mesh=jnp.where(mixture.is_feasible & (lattice_error > _IDLE * gap), mesh, node.mesh),
         forks=jnp.where(by_fork, _remember(node.forks, fork.level), node.forks),
         multipliers=multipliers,
         strikes=strikes,
+        narrowed=by_fork * (2 * fork.narrows - 1),
     )
     side = boxes.widest_side(view, node.box, places, mixture.target_shares)
 

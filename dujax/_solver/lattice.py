@@ -64,7 +64,7 @@ class Lattice(NamedTuple):
         def forward(best: Array, cell: tuple[Array, ...]) -> tuple[Array, Array]:
             mass, weight, first, last = cell
             gains = best + weight * self.payoffs - mass * prices
-            best = _running_max(jnp.where((point >= first) & (point <= last), gains, -jnp.inf))
+            best = lax.cummax(jnp.where((point >= first) & (point <= last), gains, -jnp.inf))
             return best, best
 
         def backward(at: Array, best: Array) -> tuple[Array, Array]:
@@ -102,10 +102,6 @@ class Lattice(NamedTuple):
         )
         shares = running(demand)
         return jnp.sinh(jnp.interp((np.arange(size) + 0.5) / size * shares[-1], shares, scaled))
-
-
-def _running_max(x: Array) -> Array:
-    return lax.cummax(x)
 
 
 def build(view: Standard, knots: Float[Array, " knots"]) -> Lattice:

@@ -148,7 +148,9 @@ def _solve_batch(size: int, batched: list, *args: Concave | Multipliers) -> tupl
         return jnp.moveaxis(x, 0, lead).reshape(*x.shape[1 : 1 + lead], -1)
 
     solved = solve(*jax.tree.map(last, list(args), batched))
-    return jax.tree.map(lambda x: x.reshape(size, *shape), solved), jax.tree.map(lambda _: True, solved)
+    return jax.tree.map(lambda x: x.reshape(size, *shape), solved), jax.tree.map(
+        lambda _: True, solved
+    )
 
 
 def _step(cells: Concave, state: _State) -> _State:
@@ -224,5 +226,7 @@ def _next_release(
         return jnp.where((pinned > 0) & (gap != 0), (along_base + along_stretch * rate) / gap, 0)
 
     nearest = jnp.maximum(nearness(cells.steep), nearness(cells.gentle))
-    nearest = functools.reduce(jnp.maximum, nearest) if len(nearest) <= _FEW_CELLS else nearest.max(0)
+    nearest = (
+        functools.reduce(jnp.maximum, nearest) if len(nearest) <= _FEW_CELLS else nearest.max(0)
+    )
     return 1 / jnp.where(nearest > 0, nearest, 0)

@@ -21,6 +21,9 @@ from .._model.utility import AbstractUtility
 HUGE_PAYOFF = 1e150
 """Payoffs are clipped to this size, so that sums and differences of them stay finite."""
 
+_LEGIBLE = 1e-6
+"""A curved U's scale is at least this share of its size, so that its rounding is not searched."""
+
 NARROW = 1e-7
 """A deviation of 0 is solved as this fraction of the mean, which gives the one-sided derivative."""
 
@@ -179,7 +182,8 @@ def _curved_scale(view: Standard) -> Array:
     payoffs, mass = view.payoff(z), 1 / (1 + z**2)
     weights = view.problem.weights
     weight = jnp.where(z < 0, weights(mass), 1 - weights(1 - mass))
-    return jnp.maximum(abs(payoffs[:2]).max(), 2 * (payoffs * weight * (weight > 1e-12)).max())
+    scale = jnp.maximum(abs(payoffs[:2]).max(), 2 * (payoffs * weight * (weight > 1e-12)).max())
+    return jnp.maximum(scale, _LEGIBLE * abs(view.problem.utility.curve(view.origin)))
 
 
 def substitute(coefficients: Float[Array, " n"], shift: Array, stretch: Array) -> Array:
