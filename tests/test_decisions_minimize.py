@@ -1,5 +1,7 @@
 """minimize on objectives whose minimum is known: kinks, plateaus, constraints and failures."""
 
+import re
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -76,6 +78,15 @@ def test_steps_too_short_to_matter_are_not_convergence():
 def test_a_plateau_in_one_decision_is_reported():
     found = minimize(lambda x: x[0] ** 2 + jnp.minimum(x[1], 1), np.array([1.0, 5.0]), ADAM)
     assert found.result == RESULTS.plateau
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_slope_of_one_rounding_is_a_plateau(dtype):
+    found = minimize(lambda x: 200 + np.finfo(dtype).eps * x, dtype(1300), ADAM)
+    assert found.result == RESULTS.plateau
+    assert re.fullmatch(
+        r"Minimum\(decision=1\d+\.\d+, value=200\..*, result=plateau\)", repr(found)
+    )
 
 
 def test_constraints_on_subtrees_hold_at_every_step(capsys):

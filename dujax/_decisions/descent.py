@@ -32,6 +32,9 @@ _GROW = 2.0
 _STEADY = 0.5
 # A decision that tends to zero is measured against this share of its start.
 _SIZE_FLOOR = 1e-3
+# On a plateau, slopes that cancel leave a gradient of a few roundings. A decision is flat if
+# changing it by its whole size would, at that slope, move the value by at most this many.
+_FLAT_IN_EPS = 64
 
 
 class MinimumResults(eqx.Enumeration):
@@ -214,7 +217,7 @@ class Descent(NamedTuple):
             jnp.abs(_flat(self.constraints.along(self.unravel(point.gradient))))
             for point in (best, probe)
         )
-        rounding = jnp.finfo(size.dtype).eps * jnp.abs(best.value)
+        rounding = _FLAT_IN_EPS * jnp.finfo(size.dtype).eps * jnp.abs(best.value)
         flat = (there == 0) | (jnp.maximum(here, there) * size <= rounding)
         return jnp.any(flat & (probe.x != best.x))
 

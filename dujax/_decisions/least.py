@@ -11,6 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .bracket import Crossing, Scalar, find_crossing
+from .statuses import describe
+from .throwing import may_throw
 
 # The default relative rounding of a cost: above a solve's own, and far below any real difference.
 _RTOL = 1e-12
@@ -54,6 +56,9 @@ class LeastDecision(eqx.Module):
     on_plateau: Bool[Array, ""]
     steps: Int[Array, ""]
     result: LeastResults
+
+    def __repr__(self) -> str:
+        return describe(self, ("decision", "cost", "price", "on_plateau"))
 
 
 def least_decision(
@@ -100,7 +105,7 @@ def least_decision(
     args = jax.tree.map(lambda leaf: jnp.asarray(leaf) if type(leaf) is float else leaf, args)
     weak = all(jax.typeof(number).weak_type for number in (budget, lower, upper))
     budget, lower, upper = (jnp.asarray(number, dtype) for number in (budget, lower, upper))
-    return _least_decision(cost, args, budget, lower, upper, weak, rtol, throw)
+    return _least_decision(cost, args, budget, lower, upper, weak, rtol, throw and may_throw())
 
 
 def _check(budget: ArrayLike, lower: ArrayLike, upper: ArrayLike, rtol: float | None) -> None:

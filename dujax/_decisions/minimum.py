@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 
 from .constraints import Constraints
 from .descent import Descent, MinimumResults, Run, Scalar
+from .statuses import describe
 from .trees import select
 
 # The default tolerance: about the root of float64's rounding, or well clear of float32's.
@@ -56,6 +57,9 @@ class Minimum(eqx.Module):
     def converged(self) -> Bool[Array, "*starts"]:
         """Whether `result` is `successful`."""
         return self.result == MinimumResults.successful
+
+    def __repr__(self) -> str:
+        return describe(self, ("decision", "value", "steps"))
 
 
 def minimize(
