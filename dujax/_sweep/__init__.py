@@ -1,0 +1,4 @@
+"""Mapping a function over many parameters: in chunks, on all devices, with a record on disk."""
+
+from .api import sweep as sweep
+from .result import SweepResult as SweepResult

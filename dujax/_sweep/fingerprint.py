@@ -1,0 +1,89 @@
+"""What makes one sweep the same as another, as digests that are equal from run to run."""
+
+import functools
+import hashlib
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from .lane import Lane
+from .parameters import Parameters
+
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+
+
+def fingerprint(lane: Lane, parameters: Parameters, chunk_size: int) -> dict[str, Any]:
+    """The parts of a sweep that decide what its chunks hold."""
+    values = [
+        [name, str(jax.tree.structure(parameter.values)), *jax.tree.leaves(parameter.values)]
+        for name, parameter in parameters.by_name.items()
+    ]
+    return {
+        "shape": list(parameters.shape),
+        "parameters": _digest(values, {}),
+        "chunk_size": chunk_size,
+        "outputs": [
+            [name, str(column.dtype), list(column.shape), list(column.statuses or ())]
+            for name, column in lane.columns.items()
+        ],
+        "function": _digest(lane.program, {}),
+    }
+
+
+def _digest(node: Any, seen: dict[Any, str]) -> str:
+    """Hashes a traced program by its operations and constants, at every depth.
+
+    The printed program would not do: it leaves out the values of the arrays that are closed over.
+    """
+    if isinstance(node, ClosedJaxpr | Jaxpr):
+        if node not in seen:
+            seen[node] = _join(_digest(part, seen) for part in _parts(node))
+        return seen[node]
+    if isinstance(node, list | tuple):
+        return _join(_digest(item, seen) for item in node)
+    if isinstance(node, jax.Array) and jnp.issubdtype(node.dtype, jax.dtypes.prng_key):
+        node = jax.random.key_data(node)
+    if hasattr(node, "__array__") and not isinstance(node, type):
+        array = np.asarray(node, order="C")
+        content = hashlib.sha256(array.reshape(-1).view(np.uint8).data).hexdigest()
+        return _join([str(array.dtype), str(array.shape), content])
+    return _ADDRESS.sub("", repr(node))
+
+
+def _parts(program: Any) -> Iterable[Any]:
+    yield list(getattr(program, "consts", ()))
+    jaxpr = getattr(program, "jaxpr", program)
+    numbers: dict[Any, int] = {}
+
+    def names(atoms: Iterable[Any]) -> list[Any]:
+        return [
+            (atom.val,) if isinstance(atom, Literal) else numbers.setdefault(atom, len(numbers))
+            for atom in atoms
+        ]
+
+    yield names([*jaxpr.constvars, *jaxpr.invars]), [str(var.aval) for var in jaxpr.invars]
+    for equation in jaxpr.eqns:
+        settings = _settings(equation)
+        yield equation.primitive.name, settings, names(equation.invars), names(equation.outvars)
+    yield names(jaxpr.outvars)
+
+
+def _settings(equation: JaxprEqn) -> Any:
+    """An operation's settings or, for dujax's own operations, the program that it runs.
+
+    A solve's search is one opaque operation, and a custom utility may be found only inside it.
+    """
+    if not equation.primitive.name.startswith("dujax"):
+        return [(key, equation.params[key]) for key in sorted(equation.params)]
+    run = functools.partial(equation.primitive.impl, **equation.params)
+    with jax.enable_x64(True):
+        return jax.make_jaxpr(run)(*(atom.aval for atom in equation.invars))
+
+
+def _join(parts: Iterable[str]) -> str:
+    return hashlib.sha256("\0".join(parts).encode()).hexdigest()

@@ -1,0 +1,97 @@
+"""One point of a sweep: the user's function, traced once, with its outputs as named columns."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._decisions import Minimum
+from .._decisions.statuses import is_status, status_code, status_names
+from .._decisions.throwing import failures_as_results
+from .._model.solution import Solution
+
+FLAGGED = "flagged"
+
+_LEFT_OUT = {Solution: ("law", "multipliers"), Minimum: ("history", "path", "starts")}
+"""Fields that would fill the memory with numbers that few sweeps want."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Column:
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    statuses: tuple[str, ...] | None
+    """For a status, which is held as a small integer, the name of each integer."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Lane:
+    program: jax.extend.core.ClosedJaxpr
+    columns: dict[str, Column]
+
+    def __call__(self, point: dict[str, PyTree]) -> list[Array]:
+        return jax.extend.core.jaxpr_as_fun(self.program)(*jax.tree.leaves(point))
+
+
+def trace_lane(function: Callable[..., Any], point: dict[str, PyTree]) -> Lane:
+    """Traces afresh, so that what the function closes over is read as it is now."""
+    columns: dict[str, Column] = {}
+
+    def flat(point: dict[str, PyTree]) -> list[Array]:
+        with failures_as_results():
+            output = function(**point)
+        fields = list(_fields(output, ()))
+        if not fields:
+            raise ValueError("The function of a sweep must return at least one number.")
+        flags = jnp.stack([_is_doubtful(name, field) for name, field in fields])
+        arrays = []
+        for name, field in [*fields, (FLAGGED, flags.any())]:
+            if name in columns or name in point:
+                raise ValueError(
+                    f"The name {name!r} is used twice among the parameters, the outputs and "
+                    f"{FLAGGED!r}. Rename the parameter, or return a dict with other keys."
+                )
+            statuses = status_names(field) if is_status(field) else None
+            array = jnp.asarray(jax.tree.leaves(field)[0], jnp.int8 if statuses else None)
+            columns[name] = Column(array.shape, array.dtype, statuses)
+            arrays.append(array)
+        return arrays
+
+    return Lane(jax.make_jaxpr(flat)(point), columns)
+
+
+def _fields(output: Any, prefix: tuple[Any, ...]) -> Iterator[tuple[str, Any]]:
+    """Each array or status with its dotted name."""
+    if type(output) in _LEFT_OUT:
+        for field in dataclasses.fields(output):
+            if field.name not in _LEFT_OUT[type(output)]:
+                yield from _fields(getattr(output, field.name), (*prefix, field.name))
+    elif isinstance(output, dict):
+        # JAX would sort the keys, but columns should come in the order written.
+        for key, value in output.items():
+            yield from _fields(value, (*prefix, key))
+    elif is_status(output) or eqx.is_array_like(output):
+        yield ".".join(map(str, prefix)) or "value", output
+    elif jax.tree_util.all_leaves([output]):
+        raise ValueError(f"The function of a sweep must return numbers, but returned {output!r}.")
+    else:
+        children, _ = jax.tree.flatten_with_path(output, is_leaf=lambda node: node is not output)
+        for path, child in children:
+            yield from _fields(child, (*prefix, jax.tree_util.keystr(path, simple=True)))
+
+
+def _is_doubtful(name: str, field: Any) -> Array:
+    """Whether a field shows a failure: a bad status, no certificate, a NaN or an infinity."""
+    if is_status(field):
+        statuses = status_names(field)
+        failures = np.array(["successful" in statuses and s != "successful" for s in statuses])
+        return jnp.asarray(failures)[status_code(field)].any()
+    if name.rpartition(".")[2] == "certified":
+        return ~jnp.all(field)
+    return ~jnp.isfinite(field).all()

@@ -1,0 +1,144 @@
+"""One sweep of real solves on one device, on four, in two processes, and after a kill.
+
+Run as a script, this file is the other process.
+"""
+
+import functools
+import os
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import dujax
+from dujax import distortions, utilities
+
+LOOPBACK = "127.0.0.1"
+# 33 points in chunks of 7, 7, 7, 7 and 5: nothing divides by two or four.
+GRID = {"std": np.array([1.0, -1.0, 2.5]), "level": np.linspace(0.1, 0.9, 11)}
+
+
+def value_at_risk(std, level, mean=3.0):
+    return dujax.worst_case(utilities.Identity(), distortions.VaR(level), dujax.Moments(mean, std))
+
+
+def run(directory=None):
+    return dujax.sweep(value_at_risk, GRID, chunk_size=7, directory=directory)
+
+
+@pytest.fixture(scope="module")
+def one_device():
+    return run()
+
+
+@pytest.fixture
+def launch(tmp_path):
+    processes = []
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    environment |= {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_X64": "1"}
+    environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # Compiling is all that takes time here.
+
+    def start(*arguments):
+        command = [sys.executable, __file__, str(tmp_path), *map(str, arguments)]
+        processes.append(subprocess.Popen(command, env=environment))
+        return processes[-1]
+
+    yield start
+    for process in processes:
+        process.kill()
+        process.wait()
+
+
+def assert_same(frame, result):
+    assert_frame_equal(frame, result.to_polars(), rel_tol=1e-12, abs_tol=1e-12)
+
+
+def test_bad_lanes_are_flagged_and_the_rest_are_cantelli(one_device):
+    assert one_device.outputs == ("value", "bound", "certified", "attained", "result", "flagged")
+    assert one_device.flagged.all(axis=1).tolist() == [False, True, False]
+    assert one_device.flagged.sum() == 11
+    assert set(one_device["result"][1]) == {"invalid_input"}
+    cantelli = 3 + np.outer([1, np.nan, 2.5], np.sqrt(GRID["level"] / (1 - GRID["level"])))
+    np.testing.assert_allclose(one_device["value"], cantelli, rtol=1e-9)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+def test_four_devices_agree_and_a_killed_sweep_resumes(one_device, launch, tmp_path):
+    assert launch("four_devices").wait(timeout=600) == -signal.SIGKILL
+    assert_same(pl.read_parquet(tmp_path / "four.parquet"), one_device)
+    resumed = run(tmp_path / "killed")
+    assert resumed.resumed == 14
+    assert_same(resumed.to_polars(), one_device)
+    assert not list((tmp_path / "killed").glob(".*"))
+
+    def other_mean(std, level):
+        return value_at_risk(std, level, mean=3.5)
+
+    with pytest.raises(ValueError, match="differs in its function"):
+        dujax.sweep(other_mean, GRID, chunk_size=7, directory=tmp_path / "killed")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Gloo over TCP")
+def test_two_processes_agree(one_device, launch, tmp_path):
+    with socket.socket() as free:
+        free.bind((LOOPBACK, 0))
+        port = free.getsockname()[1]
+    processes = [launch("two_processes", port, rank) for rank in range(2)]
+    assert [process.wait(timeout=600) for process in processes] == [0, 0]
+    for rank in range(2):
+        assert_same(pl.read_parquet(tmp_path / f"rank{rank}.parquet"), one_device)
+
+
+def four_devices(folder):
+    jax.config.update("jax_num_cpu_devices", 4)
+    jax.config.update("jax_compilation_cache_dir", str(folder / "cache"))
+    assert jax.device_count() == 4
+    run().to_polars().write_parquet(folder / "four.parquet")
+
+    def die_in_the_third_chunk(descriptor):
+        if (folder / "killed" / "chunk-00000001.parquet").exists():
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    os.fsync = die_in_the_third_chunk
+    run(folder / "killed")
+
+
+def two_processes(folder, port, rank):
+    from jaxlib import _jax
+
+    # JAX has no setting for the address of its CPU collectives, and would take the host's own.
+    collectives = _jax.make_gloo_tcp_collectives
+    _jax.make_gloo_tcp_collectives = functools.partial(collectives, hostname=LOOPBACK)
+    address, rank = f"{LOOPBACK}:{port}", int(rank)
+    jax.distributed.initialize(
+        address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"
+    )
+    assert (jax.device_count(), jax.local_device_count()) == (2, 1)
+    run().to_polars().write_parquet(folder / f"rank{rank}.parquet")
+
+    # Only the first process uses its folder, and the second learns from it.
+    def square(x):
+        return x * x
+
+    own = {"grid": {"x": np.arange(5.0)}, "chunk_size": 3, "directory": folder / str(rank)}
+    dujax.sweep(square, **own)
+    if rank == 0:
+        (folder / "0" / "chunk-00000001.parquet").unlink()
+    resumed = dujax.sweep(square, **own)
+    assert (resumed.resumed, resumed["value"].tolist()) == (3, [0, 1, 4, 9, 16])
+    with pytest.raises(ValueError, match="Process 0" if rank else "different sweep"):
+        dujax.sweep(lambda x: -x, **own)
+    with pytest.raises(ValueError, match="same function"):
+        dujax.sweep(lambda x: x + rank, **own)
+    jax.distributed.shutdown()
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[2]](Path(sys.argv[1]), *sys.argv[3:])
