@@ -11,7 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 
 import dujax
-from benchmarks._harness import Row, Timed, agreement, best_time, best_times, duration
+from benchmarks._harness import (
+    Row,
+    Timed,
+    agreement,
+    best_time,
+    best_times,
+    duration,
+    peak_gigabytes,
+)
 
 Family = Callable[[Any], dujax.Solution]
 Proven = tuple[jax.Array, tuple[jax.Array, jax.Array]]
@@ -76,3 +84,8 @@ def one_by_one(family: Family, parameters: np.ndarray, repeats: int = 7) -> Time
 
     seconds = best_time(calls, repeats)
     return Timed("dujax", seconds / len(inputs), np.array([certified_values(c) for c in calls()]))
+
+
+def with_peak_memory(family: Family, parameters: np.ndarray) -> tuple[Timed, float]:
+    """Single calls, and the gigabytes of the whole process, the compiler's included."""
+    return one_by_one(family, parameters, repeats=3), peak_gigabytes()

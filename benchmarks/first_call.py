@@ -16,7 +16,7 @@ CAPACITY = 400.0
 VALUE = 465.610
 """The worst case there, as SCIP finds it."""
 
-REPEATS = 3
+REPEATS = 2
 
 
 def run() -> list[Row]:

@@ -5,14 +5,14 @@ import functools
 import numpy as np
 
 from benchmarks import _scip, _solves
-from benchmarks._harness import Row, Timed, in_fresh_process, peak_gigabytes, speed_up
+from benchmarks._harness import Row, in_fresh_process, speed_up
 from benchmarks._ladders import TEN
 
 CAPACITIES = np.linspace(0, 1000, 6)
 
 
 def run() -> list[Row]:
-    ours, gigabytes = in_fresh_process(_solve)
+    ours, gigabytes = in_fresh_process(_solves.with_peak_memory, TEN.solve, CAPACITIES)
     peers = _scip.solve_all(functools.partial(_scip.ladder_program, TEN), CAPACITIES, TEN.unit)
     work = "Ten tiers by ten percentiles"
     return [
@@ -22,8 +22,3 @@ def run() -> list[Row]:
         ),
         Row(f"{work}, peak memory", f"{gigabytes:.2f} GB", "limit: 1 GB", gigabytes, 1, False),
     ]
-
-
-def _solve() -> tuple[Timed, float]:
-    """The memory is that of the whole process, the compiler's included."""
-    return _solves.one_by_one(TEN.solve, CAPACITIES, repeats=3), peak_gigabytes()
