@@ -50,7 +50,8 @@ def backtest(
         budget: A budget in place of the contract's.
         window: The number of complete days behind each plan.
         planning_budgets: The budgets of the frontier. The contract's is always added. By default
-            12 from 0 to the contract's, and 8 more up to the most that it can pay.
+            12 from 0 to the contract's, and 8 more up to the most that it can pay; with more than
+            two moments, which are far slower to solve, the contract's alone.
         coverage: The least share of a day's bins that must be known for it to count as complete.
         normalize: Scale the whole trace to mean 100.
         nonnegative: Let the robust rule use the fact that loads cannot be negative.
@@ -70,7 +71,7 @@ def backtest(
         as_contract(contract, budget),
         Estimator(nonnegative, num_moments, confidence),
     )
-    budgets, trace = _budgets(terms, planning_budgets), as_trace(source, reading)
+    budgets, trace = _budgets(terms, planning_budgets, estimator), as_trace(source, reading)
     name = only_name(trace, "test them all with `backtest_fleet`")
     series = prepare(trace, name, estimator, normalize=normalize, example=contract is None)
     return _replay(series, _days(series, window, coverage), window, terms, estimator, budgets)
@@ -112,7 +113,7 @@ def backtest_fleet(
         as_contract(contract, budget),
         Estimator(nonnegative, num_moments, confidence),
     )
-    budgets, trace = _budgets(terms, planning_budgets), as_trace(source, reading)
+    budgets, trace = _budgets(terms, planning_budgets, estimator), as_trace(source, reading)
     checked = {}
     for name in trace.series:
         series = prepare(trace, name, estimator, normalize=normalize, example=contract is None)
@@ -123,9 +124,13 @@ def backtest_fleet(
     }
 
 
-def _budgets(contract: Contract, given: ArrayLike | None) -> Float[np.ndarray, " budgets"]:
+def _budgets(
+    contract: Contract, given: ArrayLike | None, estimator: Estimator
+) -> Float[np.ndarray, " budgets"]:
     own = np.asarray(contract.budget)
-    if given is None:
+    if given is None and estimator.num_moments > 2:
+        given = own
+    elif given is None:
         most = max(tier_totals(contract)[-1], own)
         given = np.append(np.linspace(0, own, 12), np.linspace(own, most, 9))
     return np.unique(np.append(checked_budgets(given).astype(own.dtype), own))

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
+from tqdm import tqdm
 
 from .._decisions import LeastDecision
 from .._model.moments import Moments
@@ -23,14 +24,15 @@ _FEW_LANES = 512
 # A batch repeats every solve until its slowest search ends, which pays only if solves are quick:
 # with two moments, no upper limit, and at most this many tiers times percentiles.
 _SMALL_CONTRACT = 25
+_LONG_WAIT_SECONDS = 20
 
 
 def robust_batch(
     contract: Contract, budgets: np.ndarray, moments: Moments
 ) -> tuple[LeastDecision, np.ndarray]:
-    """`least_robust` for each lane's budget and moments, and whether all its solves were certified.
+    """`least_robust` for each lane's budget and moments, and whether it is proven the least.
 
-    One compiled search tells both: it first refuses uncertified solves, and is run again only where
+    One compiled search tells both: it first refuses doubtful solves, and is run again only where
     it met one. Solving at the answers to ask would cost a second compilation.
     """
     over_lanes = _batched if _is_worth_batching(contract, moments) else _in_turn
@@ -88,7 +90,9 @@ def _is_worth_batching(contract: Contract, moments: Moments) -> bool:
 def _in_turn(function: Callable[..., T], contract: Contract, *lanes: Any) -> T:
     """`function(contract, *lane)` for each lane along the first axis, as NumPy arrays."""
     count = len(jax.tree.leaves(lanes)[0])
-    return stack([function(contract, *take(lanes, lane)) for lane in range(count)])
+    # The bar shows only on a terminal, once the wait is long.
+    turns = tqdm(range(count), "solving", leave=False, disable=None, delay=_LONG_WAIT_SECONDS)
+    return stack([jax.device_get(function(contract, *take(lanes, lane))) for lane in turns])
 
 
 def _batched(function: Callable[..., T], contract: Contract, *lanes: Any) -> T:

@@ -12,13 +12,11 @@ from . import _records, _text
 from ._batch import ladder_batch, levels_batch, repeat, robust_batch
 from ._contract import Contract, ContractLike, as_contract, tier_totals
 from ._ladder import Ladder
-from ._rules import cantelli_levels
+from ._rules import cantelli_levels, search_rtol
 
 _DEFAULT_BUDGETS = 21
 _MOST_BUDGETS = 10_000
 _LADDERS = 256
-# A step in the budget that the search can tell from rounding, relative to the size of the credit.
-_BEYOND_ROUNDING = 1e-8
 # A flat stretch shorter than this share of all the capacities is a kink, not a plateau.
 _NARROWEST = 1e-4
 
@@ -35,8 +33,7 @@ class Frontier:
         plateaus: One row for each stretch of capacity that buys nothing: the worst-case credit
             along it, its least capacity and its greatest. The frontier jumps across it.
         ladders: A batch of ladders at evenly spaced capacities, from 0 to where no credit is owed.
-        certified: Whether every worst case was exact. If not, the capacities are safe, but some
-            may not be the least.
+        certified: Whether every capacity is proven to be the least. If not, they are safe.
         contract: The contract.
     """
 
@@ -88,7 +85,7 @@ def frontier(
     heights = heights[np.diff(heights, prepend=0) > 8 * eps * heights]
     # A plateau ends where a budget just below its height, but beyond rounding, is first met.
     size = heights + float(np.max(contract.credit.rates) * np.abs(cantelli).max())
-    below = np.minimum(max(_BEYOND_ROUNDING, 64 * eps) * size, heights / 2)
+    below = np.minimum(max(16 * search_rtol(moments), 64 * eps) * size, heights / 2)
     every = np.concatenate([heights, heights - below, asked]).astype(ladders.credit.dtype)
     robust, certified = robust_batch(contract, every, repeat(moments, len(every)))
 

@@ -11,7 +11,7 @@ from .._model.law import Law
 from .._model.moments import Moments
 from ._contract import Contract, ContractLike, as_contract
 from ._failures import raise_if
-from ._rules import SOLVE_RTOL, solve
+from ._rules import search_rtol, solve
 
 GRADES = ("benign", "breaching", "catastrophic")
 
@@ -87,7 +87,7 @@ def ladder_at(contract: Contract, moments: Moments, capacity: Float[Array, ""]) 
     # The worst load often sits exactly on a tier's edge, which rounding must not make it miss.
     # The first allowance is for the solve, and the second for the search for the capacity.
     eps = float(jnp.finfo(levels.dtype).eps)
-    search = max(4 * SOLVE_RTOL, eps**0.7)
+    search = max(4 * search_rtol(moments), eps**0.7)
     reach = overloads + jnp.sqrt(eps) * jnp.max(moments.std) + search * jnp.abs(levels)
     tiers = jnp.sum(reach[:, None] >= contract.credit.starts, axis=1)
     ladder = Ladder(

@@ -59,8 +59,8 @@ class Backtest:
             judged against the contract's budget.
         days: The labels of the holdout days.
         window: The number of days behind each plan.
-        certified: Whether every worst case behind a day's robust capacities was exact. Where one
-            was not, a proven upper bound took its place.
+        certified: Whether a day's robust capacities are proven to be the least. Where they are
+            not, they were planned against a proven upper bound on the worst case.
         contract: The contract.
         scale: What `normalize` multiplied the loads by.
         description: What was read.

@@ -191,7 +191,7 @@ def _plan_moments(moments: Moments, contract: Contract, throw: bool) -> Plan:
 @eqx.filter_jit
 def _assemble(moments: Moments, contract: Contract, robust: LeastDecision, ladder: Ladder) -> Plan:
     cantelli = least_at_levels(contract, cantelli_levels(contract, moments))
-    found = ~jnp.isnan(ladder.capacity)
+    found = jnp.isfinite(robust.decision) & (contract.load_per_unit > 0)
     saved = jnp.maximum(cantelli - jnp.where(found, robust.decision, 0), 0)
     return Plan(
         capacity=jnp.where(found, robust.decision, jnp.nan),

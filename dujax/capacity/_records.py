@@ -35,7 +35,7 @@ def plan_record(plan: "Plan") -> Record:
         "assumptions": _assumptions(plan.moments),
         "scale": plan.scale,
         "unscaled_capacity": _plain(np.asarray(plan.capacity) / plan.scale),
-        "price_of_reliability": _plain(plan.price_of_reliability),
+        "price_of_reliability": _plain(_price(plan.price_of_reliability, plan.capacity)),
         "on_plateau": _plain(plan.on_plateau),
         "cantelli_capacity": _plain(plan.cantelli_capacity),
         "saving": _plain(plan.saving),
@@ -61,7 +61,7 @@ def frontier_record(frontier: "Frontier") -> Record:
         "points": _rows(
             budget=frontier.budgets,
             capacity=frontier.capacities,
-            price_of_reliability=frontier.prices,
+            price_of_reliability=_price(frontier.prices, frontier.capacities),
             cantelli_capacity=frontier.cantelli_capacities,
         ),
         "plateaus": _rows(credit=credits, least_capacity=least, greatest_capacity=greatest),
@@ -94,6 +94,11 @@ def backtest_record(backtest: "Backtest") -> Record:
         "description": backtest.description,
         "notes": notes,
     }
+
+
+def _price(price: Any, capacity: Any) -> np.ndarray:
+    """A needed capacity has no price only where an uncertified bound jumps, so it is unknown."""
+    return np.where((np.asarray(price) == 0) & (np.asarray(capacity) > 0), np.nan, price)
 
 
 def _summary(outcome: "Outcome") -> Record:

@@ -1,5 +1,7 @@
 """The planning rules. Each takes the least capacity whose credit, as it sees it, is in budget."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,14 +12,22 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._decisions import LeastDecision, least_decision
 from .._model.moments import Moments
 from .._model.solution import Solution
-from .._solver.api import worst_case
+from .._solver.api import MAX_STEPS, worst_case
 from ._contract import Contract, credit_owed
 
 Scalar = Float[Array, ""]
 Levels = Float[Array, " percentiles"]
 
-SOLVE_RTOL = 2e-10
-"""The relative rounding of a solve. Any nearer to a plateau's edge, its side is not known."""
+_HIGHER_MOMENT_STEPS = 200
+"""Further steps mostly go to the last digits of a bound, and a search makes dozens of solves."""
+
+
+def search_rtol(moments: Moments) -> float:
+    """The relative noise of a solve. Any nearer to a plateau's edge, its side is not known.
+
+    With two moments that is rounding. With more, it is the solver's tolerance.
+    """
+    return 1e-6 if moments.standardised() else 2e-10
 
 
 def cantelli_levels(contract: Contract, moments: Moments) -> Levels:
@@ -74,13 +84,18 @@ def rounding(contract: Contract, levels: Levels) -> Scalar:
 def least_robust(contract: Contract, moments: Moments, exact: Bool[ArrayLike, ""]) -> LeastDecision:
     """The least capacity for every load with these moments.
 
-    With `exact`, the search fails as soon as a solve is not certified.
+    With `exact`, the search fails as soon as an uncertified solve could be on either side of the
+    budget. An answer is then the least, and not only safe.
     """
-    upper = _ample_capacity(contract, cantelli_levels(contract, moments))
-    arguments = (contract, moments, exact)
-    return least_decision(
-        _worst_credit, contract.budget, 0.0, upper, args=arguments, rtol=SOLVE_RTOL, throw=False
+    levels = cantelli_levels(contract, moments)
+    upper = _ample_capacity(contract, levels)
+    arguments, rtol = (contract, moments, exact), search_rtol(moments)
+    found = least_decision(
+        _worst_credit, contract.budget, 0.0, upper, args=arguments, rtol=rtol, throw=False
     )
+    # The search errs on the high side, but Cantelli's capacity is always enough.
+    excess = jnp.maximum(found.decision - least_at_levels(contract, levels), 0)
+    return replace(found, decision=found.decision - jax.lax.stop_gradient(excess))
 
 
 def solve(contract: Contract, moments: Moments, capacity: Scalar) -> tuple[Scalar, Solution]:
@@ -90,7 +105,8 @@ def solve(contract: Contract, moments: Moments, capacity: Scalar) -> tuple[Scala
     solver's and Cantelli's.
     """
     credit = contract.credit.shift(contract.load_per_unit * capacity)
-    solution = worst_case(credit, contract.reported, moments, throw=False)
+    steps = _HIGHER_MOMENT_STEPS if moments.standardised() else MAX_STEPS
+    solution = worst_case(credit, contract.reported, moments, throw=False, max_steps=steps)
     cantelli = credit_owed(contract, cantelli_levels(contract, moments), capacity)
     proven = jnp.where(cantelli < solution.bound, cantelli, solution.bound)
     return jnp.where(solution.certified, solution.value, proven), solution
@@ -98,7 +114,8 @@ def solve(contract: Contract, moments: Moments, capacity: Scalar) -> tuple[Scala
 
 def _worst_credit(capacity: Scalar, contract: Contract, moments: Moments, exact: Array) -> Scalar:
     credit, solution = solve(contract, moments, capacity)
-    return jnp.where(exact & ~solution.certified, jnp.nan, credit)
+    settled = solution.certified | (solution.value > contract.budget) | (credit <= contract.budget)
+    return jnp.where(exact & ~settled, jnp.nan, credit)
 
 
 def _ample_capacity(contract: Contract, levels: Levels) -> Scalar:

@@ -189,6 +189,8 @@ def _capacity(plan: Record) -> str:
 def _price(plan: Record) -> str:
     if plan["capacity"] == 0:
         return "0: the budget holds with no capacity at all"
+    if plan["price_of_reliability"] is None:
+        return "not known: the bound on the credit jumps here"
     price = f"{number(plan['price_of_reliability'], 4)} capacity per unit of budget"
     if plan["on_plateau"] and plan["budget"] != 0:
         return price + " added. This is a plateau: any tighter budget costs a jump in capacity"

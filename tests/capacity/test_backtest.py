@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from dujax import capacity
+from dujax.capacity import _batch
 from tests.capacity import oracle
 
 WINDOW, BUDGETS = 3, [0, 80, 220, 500]
@@ -53,6 +54,18 @@ def test_the_robust_rule(result):
     assert np.all(capacities["robust"] <= capacities["cantelli"] + 1e-6)
     for rule in ("gaussian", "lognormal", "empirical"):
         assert np.all(capacities[rule] <= capacities["robust"] + 1e-6)
+
+
+def test_many_budgets_are_solved_in_batches_with_the_same_answers(result):
+    budgets = np.arange(0, 520, 10)
+    assert 10 * len(budgets) > _batch._FEW_LANES
+    many = capacity.backtest(DAYS.ravel(), bin="5m", window=WINDOW, planning_budgets=budgets)
+    assert many.certified.all()
+    np.testing.assert_allclose(
+        many.frontier["robust"].capacities[np.searchsorted(budgets, BUDGETS)],
+        result.frontier["robust"].capacities,
+        atol=1e-5,
+    )
 
 
 def test_the_ex_post_yardstick(result):

@@ -2,6 +2,7 @@
 
 import json
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -18,11 +19,33 @@ LOADS = TRACE.known()
 
 
 def test_nonnegative_loads_need_less():
-    words = ["capacity", "--nonnegative", "--budget", "500", "--json"]
-    plan = json.loads(commands.run(arguments.parse(words)))
+    words = [
+        "capacity",
+        "--mean",
+        "100",
+        "--std",
+        "500",
+        "--nonnegative",
+        "--budget",
+        "600",
+        "--json",
+    ]
+    with jax.enable_x64(False):  # The float32 test has the same compilation.
+        plan = json.loads(commands.run(arguments.parse(words)))
     assert plan["certified"] and plan["assumptions"] == {"lower": 0}
-    assert oracle.worst_credit(101.25, 241.59, plan["capacity"], 0) == pytest.approx(500, abs=1e-3)
-    assert oracle.worst_credit(101.25, 241.59, plan["capacity"]) > 500.1
+    assert oracle.worst_credit(100, 500, plan["capacity"], 0) == pytest.approx(600, abs=0.01)
+    assert oracle.worst_credit(100, 500, plan["capacity"]) > 700
+
+
+def test_four_moments_put_the_highest_percentile_where_markov_does():
+    """The most mass at or beyond a far level is the Christoffel function of the moments there."""
+    result = capacity.backtest(TRACE, budget=0, window=11, num_moments=4)
+    assert result.planning_budgets.tolist() == [0] and result.certified.all()
+    robust, cantelli = (result.rules[rule].whole_trace_capacity for rule in ("robust", "cantelli"))
+    powers = np.vander((np.append(LOADS, robust) - LOADS.mean()) / LOADS.std(), 3)
+    gram = powers[:-1].T @ powers[:-1] / len(LOADS)
+    assert 1 / (powers[-1] @ np.linalg.solve(gram, powers[-1])) == pytest.approx(0.01, rel=1e-4)
+    assert robust < cantelli
 
 
 def test_the_estimator_takes_what_it_is_asked_for():
@@ -39,7 +62,7 @@ def test_the_estimator_takes_what_it_is_asked_for():
 def test_an_uncertified_solve_is_planned_against_a_bound(monkeypatch, tiers, reach):
     """The mock finds only the mean, and proves that the percentile is within `reach` deviations."""
 
-    def uncertified(credit, reported, moments, throw):
+    def uncertified(credit, reported, moments, **_):
         level = moments.mean + reach * moments.std
         bound = credit(level) if np.isfinite(reach) else jnp.asarray(np.inf)
         law = dujax.Law(jnp.ones(1), moments.mean[None])
@@ -59,3 +82,16 @@ def test_an_uncertified_solve_is_planned_against_a_bound(monkeypatch, tiers, rea
         result = capacity.backtest(TRACE, contract, window=9, planning_budgets=[30])
         assert result.rules["robust"].whole_trace_capacity == pytest.approx(safe)
         assert not result.certified.any() and "On 3 of the days" in str(result)
+    else:
+        # A lane with no capacity is NaN, and spoils no gradient of the contract that it shares.
+        def owed(terms, reserved):
+            ladder = capacity.stress_ladder(plan.moments, terms, capacity=reserved, throw=False)
+            return ladder.credit + ladder.overloads.sum()
+
+        def total(terms):
+            lanes = jax.vmap(owed, (None, 0))(terms, jnp.array([safe, jnp.nan, -1.0]))
+            return jnp.nansum(lanes), lanes
+
+        gradient, lanes = jax.jit(jax.grad(total, has_aux=True))(contract)
+        assert np.isnan(lanes).tolist() == [False, True, True]
+        assert gradient.load_per_unit == pytest.approx(-2 * safe)

@@ -35,6 +35,16 @@ def test_against_convex_programs(mean, std, budget):
     assert oracle.credit(plan.ladder.levels, float(plan.capacity)) == pytest.approx(budget)
 
 
+@pytest.mark.parametrize("std", np.linspace(200, 600, 9))
+def test_plateaus_are_recognised_at_their_edge(std):
+    """Only the 99th percentile pays here, so the edges follow from Cantelli's inequality."""
+    for budget, overload in [(80, 600), (20, 200)]:
+        plan = capacity.plan(Moments(MEAN, std), budget=budget)
+        assert plan.capacity == pytest.approx(MEAN + std * np.sqrt(99) - overload, abs=1e-5)
+        assert plan.on_plateau
+        assert not capacity.plan(Moments(MEAN, std), budget=budget + 1).on_plateau
+
+
 def test_a_level_on_an_edge_has_reached_it():
     # On the plateau at 200 only the 99th percentile is owed anything, and it sits on the cap.
     for reserved in np.linspace(950, 1550, 23):
@@ -92,8 +102,10 @@ def test_gradients_in_a_batch_with_a_bad_lane():
 
 
 def test_float32():
+    # With these moments the worst loads are positive anyway, so the limit changes nothing.
     with jax.enable_x64(False):
-        plans = {budget: capacity.plan(Moments(MEAN, STD), budget=budget) for budget in LEAST}
+        load = Moments(MEAN, STD, lower=0.0)
+        plans = {budget: capacity.plan(load, budget=budget) for budget in LEAST}
     for budget, plan in plans.items():
         assert plan.capacity.dtype == np.float32
         assert float(plan.capacity) == pytest.approx(LEAST[budget], abs=0.05)
@@ -143,6 +155,8 @@ def test_the_frontier_and_its_plateaus():
         before, *along, after = (oracle.worst_credit(MEAN, STD, c) for c in around)
         assert along == pytest.approx([credit, credit], abs=1e-3)
         assert before - 0.01 > credit > after + 0.01
+    # A constant load at a tier's end meets a kink of the credit there, which is no plateau.
+    assert capacity.frontier(Moments(100.0, 0.0)).plateaus.size == 0
     lower, middle, upper = range(3)
     near = capacity.frontier(LOAD, budgets=[300.001, 300, 299.999])
     assert near.prices[middle] == pytest.approx(
