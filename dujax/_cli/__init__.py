@@ -37,7 +37,7 @@ def _run(argv: Sequence[str] | None) -> str:
     arguments = parse(argv)
     from .runtime import configure_jax
 
-    configure_jax()
+    configure_jax(short_run=arguments.moments == 2)
     from .commands import run
 
     return run(arguments)

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 import platformdirs
@@ -9,9 +10,19 @@ import platformdirs
 # Quicker compilations are not worth a file each.
 _WORTH_CACHING_SECONDS = 0.1
 
+# XLA's older code generator compiles a third faster, and its code runs slower. A flag that XLA
+# does not know ends the process, so this one is given only to releases that are known to take it.
+_QUICK_COMPILER = "--xla_cpu_use_fusion_emitters=false"
+_RELEASES_WITH_IT = ("0.10.",)
 
-def configure_jax() -> None:
-    """Sets JAX's global flags, which only a command may do. The user's own settings win."""
+
+def configure_jax(*, short_run: bool) -> None:
+    """Sets JAX's global flags, which only a command may do. The user's own settings win.
+
+    In a `short_run`, compiling takes longer than solving.
+    """
+    if short_run and version("jaxlib").startswith(_RELEASES_WITH_IT):
+        os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILER)
     # XLA's native log reports harmless things, such as the CPU features of a cached program.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     import jax

@@ -18,7 +18,7 @@ QUICK = ["--window", "3", "--budgets", "0,80,500"]
 @pytest.fixture
 def run(capsys, monkeypatch, tmp_path):
     """Runs the command in this process, without its global settings, in an empty folder."""
-    monkeypatch.setattr(runtime, "configure_jax", lambda: None)
+    monkeypatch.setattr(runtime, "configure_jax", lambda **_: None)
     monkeypatch.delenv("DUJAX_DEBUG", raising=False)
     monkeypatch.chdir(tmp_path)
     pl.DataFrame({"seconds": TIMES, "load": 1000 * LOADS}).write_csv("one.csv")
@@ -199,7 +199,8 @@ def test_the_cache_is_in_the_users_folder_if_that_can_be_written(tmp_path, monke
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     code = (
         "from dujax._cli import runtime; runtime._WORTH_CACHING_SECONDS = 0\n"
-        "runtime.configure_jax(); import jax; assert (jax.numpy.ones(2) + 1).dtype == 'float64'"
+        "runtime.configure_jax(short_run=True)\n"
+        "import jax; assert (jax.numpy.ones(2) + 1).dtype == 'float64'"
     )
     assert python(code).returncode == 0
     assert list((tmp_path / "dujax" / "jax").iterdir())
