@@ -3,19 +3,23 @@
 The memory is what XLA allocates for one solve. A process's peak would show only the compiler's.
 """
 
+import time
 from typing import Any, NamedTuple
 
 import jax
 
 import dujax
 from benchmarks import _solves
-from benchmarks._harness import Row, agreement, best_times, duration
+from benchmarks._harness import Row, agreement, duration
 from dujax import distortions, utilities
 from dujax._solver.api import COARSE_RESOLUTION, CURVED_TOLERANCE, FINE_RESOLUTION
 
 FACTOR = 10
 SHIFT = 0.75
 """Wang's shift. It is an argument of the compiled function, so that nothing is folded away."""
+
+PATIENCE = 3.0
+"""A solve is repeated until it has taken this many seconds in all, so a slow one runs once."""
 
 
 class _Case(NamedTuple):
@@ -34,9 +38,8 @@ def run() -> list[Row]:
 
 def _growth(case: _Case) -> list[Row]:
     usual, fine = (_compile(case.utility, case.default * factor) for factor in (1, FACTOR))
-    values = [_solves.certified_values(solve(SHIFT)) for solve in (usual, fine)]
-    difference = agreement(*values, CURVED_TOLERANCE)
-    seconds = best_times(lambda: usual(SHIFT), lambda: fine(SHIFT), repeats=3)
+    seconds, values = zip(_time(usual), _time(fine), strict=True)
+    difference = agreement(values[0], values[1], CURVED_TOLERANCE)
     sizes = [_megabytes(solve) for solve in (usual, fine)]
     return [
         Row(
@@ -61,6 +64,16 @@ def _compile(utility: Any, resolution: int) -> Any:
         return dujax.worst_case(utility, distortions.Wang(shift), moments, resolution=resolution)
 
     return jax.jit(_solves.proven(solve)).lower(SHIFT).compile()
+
+
+def _time(compiled: Any) -> tuple[float, float]:
+    """The least seconds that a solve takes, and its value."""
+    times, value = [], 0.0
+    while sum(times) < PATIENCE:
+        start = time.perf_counter()
+        value = float(_solves.certified_values(compiled(SHIFT)))
+        times.append(time.perf_counter() - start)
+    return min(times), value
 
 
 def _megabytes(compiled: Any) -> float:
