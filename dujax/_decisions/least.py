@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._solver.throwing import may_throw
 from .bracket import Crossing, Scalar, find_crossing
 from .statuses import describe
-from .throwing import may_throw
 
 # The default relative rounding of a cost: above a solve's own, and far below any real difference.
 _RTOL = 1e-12

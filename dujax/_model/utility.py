@@ -50,6 +50,11 @@ class AbstractUtility(Checked):
         """The knots of the piecewise-linear part."""
         return self.pieces().knots
 
+    def heights(self) -> Float[Array, " knots"]:
+        """The piecewise-linear part at its knots."""
+        pieces = self.pieces()
+        return pieces(pieces.knots)
+
     def shift(self, by: Numbers) -> "AbstractUtility":
         """The utility x ↦ U(x - by): the same payoff with `by` more capacity."""
         return Shifted(self, scalar("by", by))
@@ -104,6 +109,9 @@ class Shifted(AbstractUtility):
     def pieces(self) -> Pieces:
         return self.base.pieces().shift(self.by)
 
+    def heights(self) -> Array:
+        return self.base.heights()
+
     def curve(self, x: Array) -> Array:
         return self.base.curve(x - self.by)
 
@@ -126,6 +134,9 @@ class Scaled(AbstractUtility):
 
     def pieces(self) -> Pieces:
         return self.base.pieces().scale(self.factor)
+
+    def heights(self) -> Array:
+        return self.factor * self.base.heights()
 
     def curve(self, x: Array) -> Array:
         return self.factor * self.base.curve(x)

@@ -1,8 +1,5 @@
 """`worst_case` and `best_case`."""
 
-import contextlib
-import contextvars
-from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -21,9 +18,10 @@ from .._model.solution import RESULTS, Solution
 from .._model.utility import AbstractUtility
 from . import core, crossings
 from .cells import corners
-from .implicit import Answer, attach
+from .implicit import attach
 from .sealed import sealed
 from .standard import Problem
+from .throwing import may_throw
 
 LINEAR_TOLERANCE, CURVED_TOLERANCE = 1e-6, 1e-4
 MAX_STEPS = 2000
@@ -37,17 +35,10 @@ MOST_REFINEMENT = 32
 _CACHED_CELLS = 160_000
 """A batch is solved in chunks of about this many cells, which fit in a CPU's cache."""
 
-_may_throw = contextvars.ContextVar("may_throw", default=True)
-
-
-@contextlib.contextmanager
-def never_throw() -> Iterator[None]:
-    """Solves that are called or traced inside behave as if `throw=False`."""
-    token = _may_throw.set(False)
-    try:
-        yield
-    finally:
-        _may_throw.reset(token)
+_BROKEN_UTILITY = (
+    "the utility gives NaN, or overflows abruptly, at some loss in the support. Make it finite "
+    "there (`jnp.logaddexp` for log(1 + exp(x)), say), or set `lower` and `upper` in `Moments`"
+)
 
 
 def worst_case(
@@ -125,7 +116,22 @@ def _extreme_case(
     )
     rules = checks.positive("tolerance", tolerance), checks.nonnegative("max_steps", max_steps)
     checks.enforce("solver", rules)
-    return _solve(problem, tolerance, max_steps, resolution, throw and _may_throw.get())
+    throw = throw and may_throw()
+    # The search is compiled apart from its derivatives, so that `jax.grad` reuses it.
+    frozen = jax.tree.map(_without_derivative, (problem, tolerance, max_steps))
+    outcome, faults = _search(*frozen, resolution)
+    if throw and not checks.is_traced(faults):
+        for fault in np.flatnonzero(faults):
+            raise ValueError(f"dujax: {_messages(frozen[0])[fault]}.")
+        throw = False
+    return _solution(problem, outcome, faults, throw)
+
+
+def _without_derivative(leaf: Any) -> Any:
+    """The leaf, strongly typed: a Python number and an array then share one compilation."""
+    if not (isinstance(leaf, jax.Array) and eqx.is_inexact_array(leaf)):
+        return leaf
+    return lax.stop_gradient(lax.convert_element_type(leaf, leaf.dtype))
 
 
 def _sizes(problem: Problem, resolution: int | None) -> tuple[int, int]:
@@ -154,65 +160,60 @@ def _sizes(problem: Problem, resolution: int | None) -> tuple[int, int]:
     )
 
 
-@eqx.filter_jit
-def _solve(
-    problem: Problem, tolerance: Array, max_steps: Array, resolution: int | None, throw: bool
-) -> Solution:
-    working = jnp.result_type(float)
-    numbers, rest = eqx.partition(problem, eqx.is_inexact_array)
-    dtype = jnp.float32 if any(x.dtype.itemsize < 8 for x in jax.tree.leaves(numbers)) else working
-    frozen = eqx.combine(lax.stop_gradient(numbers), rest)
-    rules = [
-        rule
-        for part in (frozen.utility, frozen.distortion, frozen.moments)
-        for rule in part.rules()
-    ]
-    holds = [jnp.all(rule.holds) for rule in rules]
-    valid = jnp.stack(holds).all()
+def _precision(problem: Problem) -> Any:
+    numbers = jax.tree.leaves(eqx.filter(problem, eqx.is_inexact_array))
+    return jnp.float32 if any(x.dtype.itemsize < 8 for x in numbers) else jnp.result_type(float)
 
-    resolution, lanes = _sizes(frozen, resolution)
-    rounding = 64 * float(jnp.finfo(dtype).eps)
-    steps = jnp.where(valid, max_steps, 0)
+
+def _rules(problem: Problem) -> list[Rule]:
+    parts = problem.utility, problem.distortion, problem.moments
+    return [rule for part in parts for rule in part.rules()]
+
+
+def _messages(problem: Problem) -> list[str]:
+    return [rule.message for rule in _rules(problem)] + [_BROKEN_UTILITY]
+
+
+@eqx.filter_jit
+def _search(
+    problem: Problem, tolerance: Array, max_steps: Array, resolution: int | None
+) -> tuple[core.Outcome, Bool[Array, " rules"]]:
+    """The outcome, and which rules are broken. The last is that the utility be finite."""
+    faults = ~jnp.stack([jnp.all(rule.holds) for rule in _rules(problem)])
+    resolution, lanes = _sizes(problem, resolution)
+    rounding = 64 * float(jnp.finfo(_precision(problem)).eps)
     outcome = sealed(
         lambda *inputs: core.solve(*inputs, resolution, rounding),
-        *(frozen, *lax.stop_gradient((tolerance, steps))),
-        dtype=working,
+        *(problem, tolerance, jnp.where(faults.any(), 0, max_steps)),
+        dtype=jnp.result_type(float),
         lanes=lanes,
     )
-    valid &= ~outcome.is_broken
+    return outcome, jnp.append(faults, outcome.is_broken)
+
+
+@eqx.filter_jit
+def _solution(problem: Problem, outcome: core.Outcome, faults: Array, throw: bool) -> Solution:
+    valid, sign = ~faults.any(), problem.sign
     if throw:
-        valid = _raise_unless(valid, [*rules, _FINITE_UTILITY], [*holds, ~outcome.is_broken])
+        cure = "Pass `throw=False` to get NaN instead."
+        messages = [f"dujax: {text}. {cure}" for text in _messages(problem)]
+        valid = eqx.branched_error_if(valid, ~valid, jnp.argmax(faults), messages)
+    usable, unbounded = valid & ~outcome.unbounded, valid & outcome.unbounded
 
     # Masks on both sides keep a failed lane's NaN out of every tangent and cotangent.
-    usable = valid & ~outcome.unbounded
-    numbers = jax.tree.map(
-        lambda x: jnp.where(usable, x, lax.stop_gradient(x)).astype(working), numbers
-    )
-    answer = attach(eqx.combine(numbers, rest), outcome.system, outcome.answer)
+    def masked(x: Array) -> Array:
+        return jnp.where(usable, x, lax.stop_gradient(x)).astype(float)
+
+    numbers, rest = eqx.partition(problem, eqx.is_inexact_array)
+    answer = jax.tree.map(lambda part: jnp.where(usable, part, jnp.nan), outcome.answer)
+    answer = attach(eqx.combine(jax.tree.map(masked, numbers), rest), outcome.system, answer)
+    dtype = _precision(problem)
     answer = jax.tree.map(lambda part: jnp.where(usable, part, jnp.nan).astype(dtype), answer)
-    return _solution(problem.sign, answer, outcome, valid)
 
-
-_FINITE_UTILITY = Rule(
-    True,
-    "the utility gives NaN, or overflows abruptly, at some loss in the support. Make it finite there "
-    "(`jnp.logaddexp` for log(1 + exp(x)), say), or set `lower` and `upper` in `Moments`",
-)
-
-
-def _raise_unless(valid: Bool[Array, ""], rules: list[Rule], holds: list[Array]) -> Array:
-    messages = [f"dujax: {rule.message}. Pass `throw=False` to get NaN instead." for rule in rules]
-    return eqx.branched_error_if(valid, ~valid, jnp.argmin(jnp.stack(holds)), messages)
-
-
-def _solution(sign: int, answer: Answer, outcome: core.Outcome, valid: Array) -> Solution:
-    unbounded = valid & outcome.unbounded
     value = jnp.where(unbounded, sign * jnp.inf, answer.value)
     # Two roundings outwards keep the bound valid in the caller's precision.
-    margin = (
-        2 * jnp.finfo(value.dtype).eps * abs(lax.stop_gradient(answer.value)) * (outcome.gap > 0)
-    )
-    gap = jnp.where(unbounded, 0, outcome.gap + margin).astype(value.dtype)
+    margin = 2 * jnp.finfo(dtype).eps * abs(lax.stop_gradient(answer.value)) * (outcome.gap > 0)
+    gap = jnp.where(unbounded, 0, outcome.gap + margin).astype(dtype)
     certified = valid & (outcome.certified | unbounded)
     result = RESULTS.where(certified, RESULTS.successful, RESULTS.step_limit)
     result = RESULTS.where(unbounded, RESULTS.unbounded, result)

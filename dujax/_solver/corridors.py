@@ -32,7 +32,10 @@ _FORK_LEVELS = 10
 _LAW_LEVELS = 14
 """So many levels of the best law are knots, at which the lattice then has no excess."""
 
-_STRIKES = 4
+_OLDER_KNOTS = 48
+"""So many knots of earlier refinements are kept, or the best path hops between coarse places."""
+
+_STRIKES = 6
 """A node is closed after so many refinements in a row that did not halve its gap."""
 
 _IDLE = 0.03
@@ -86,7 +89,7 @@ def search(
     root = _Node(
         corridor.whole(setting.cells),
         jnp.array([[0.0, 0.0], [1.0, 1.0]]),
-        jnp.sinh(np.linspace(-2.2, 2.2, _mesh_sizes(problem)[1])),
+        jnp.sinh(np.linspace(-2.2, 2.2, _fresh_knots(problem) + _OLDER_KNOTS)),
         jnp.zeros(_FORK_LEVELS),
         start * (1 + 2 * jnp.maximum(setting.ends.rate, 0)),
         jnp.asarray(0),
@@ -111,13 +114,9 @@ def search(
     return state.best.point, jnp.maximum(state.bounds.max(), state.closed)
 
 
-def _mesh_sizes(problem: Problem) -> tuple[int, int]:
-    """How many knots a refinement places, and how many a node keeps.
-
-    A curved U can make the best path hop between two coarse places, so older knots are kept too.
-    """
-    fresh = 384 if problem.distortion.is_curved else 32
-    return fresh, fresh + 64 * problem.utility.is_curved
+def _fresh_knots(problem: Problem) -> int:
+    """How many knots a refinement places."""
+    return 384 if problem.distortion.is_curved else 24
 
 
 def _first_law(setting: Setting, size: int, rounding: float) -> tuple[_Best, Array]:
@@ -281,12 +280,12 @@ def _children(
 
     # Much better multipliers are worth a second look before anything is split.
     again = (best.value - old.value > gap) | ~mixture.is_feasible
-    coarse = lattice_error > 0.3 * gap
+    coarse = (lattice_error > 0.3 * gap) & ~(fork.exists & (node.strikes > _STRIKES // 2))
     by_box = ~again & ~coarse & (box_error > 0.3 * gap)
     by_fork = ~again & ~coarse & ~by_box & fork.exists
     divides = by_box | by_fork
     strikes = jnp.where(divides | (gap < 0.5 * (before - old.cell_value)), 0, node.strikes + 1)
-    fresh, _ = _mesh_sizes(view.problem)
+    fresh = _fresh_knots(view.problem)
     mesh = jnp.append(points.refined(multipliers, mass, weight, fresh), node.mesh[:-fresh])
     refined = node._replace(
         mesh=jnp.where(mixture.is_feasible & (lattice_error > _IDLE * gap), mesh, node.mesh),

@@ -5,6 +5,7 @@ theorem), which needs no linear solve. The law's tangent solves the linearised s
 are written in terms of the solution itself, so they hold at every order and in both modes.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .staircase import Tree
 from .standard import Problem, substitute
 from .stationarity import Point, Shift, System
 
@@ -49,19 +51,24 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[An
     problem, system, answer = primals
     shift = _stationary(problem, system)
 
-    def describe(problem: Problem) -> Answer:
-        value = problem.sign * system.scale * system.lagrangian(problem, shift)
-        point = system.shifted(problem, _stationary(problem, system))
-        return in_callers_units(problem, system, point, value)
+    def value(problem: Problem) -> Array:
+        return problem.sign * system.scale * system.lagrangian(problem, shift)
 
-    _, tangent = eqx.filter_jvp(describe, (problem,), (tangents[0],))
-    tangent = jax.tree.map(
-        lambda t, a: jnp.zeros_like(a) if t is None else t.astype(a.dtype),
-        tangent,
-        answer,
-        is_leaf=lambda t: t is None,
-    )
+    # Reverse mode then keeps nothing for the law, which most callers never differentiate.
+    @eqx.filter_checkpoint
+    def describe(problem: Problem, system: System) -> Answer:
+        point = system.shifted(problem, _stationary(problem, system))
+        return in_callers_units(problem, system, point, jnp.zeros_like(answer.value))
+
+    tangent = _tangent(lambda problem: describe(problem, system), problem, tangents[0])
+    tangent = tangent._replace(value=_tangent(value, problem, tangents[0]))
     return attach(problem, system, answer), tangent
+
+
+def _tangent(fn: Callable[[Problem], Tree], problem: Problem, direction: Problem) -> Tree:
+    """The derivative of `fn` along `direction`, with arrays of zeros where it has none."""
+    result, tangent = eqx.filter_jvp(fn, (problem,), (direction,))
+    return jax.tree.map(lambda r, t: jnp.zeros_like(r) if t is None else t, result, tangent)
 
 
 @eqx.filter_custom_jvp
@@ -75,13 +82,8 @@ def _stationary_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
     problem, system = primals
     shift = _stationary(problem, system)
     gradient = jax.grad(system.lagrangian, argnums=1)
-    _, push = eqx.filter_jvp(lambda problem: gradient(problem, shift), (problem,), (tangents[0],))
-    push = jax.tree.map(
-        lambda t, s: jnp.zeros_like(s) if t is None else -t,
-        push,
-        shift,
-        is_leaf=lambda t: t is None,
-    )
+    push = _tangent(lambda problem: gradient(problem, shift), problem, tangents[0])
+    push = jax.tree.map(jnp.negative, push)
     # Regularising by √ε balances its bias against rounding, and one refinement removes most of both.
     small = float(jnp.finfo(system.scale.dtype).eps) ** 0.5
     _, hessian, inverse = system.linearised(

@@ -137,6 +137,10 @@ class System(NamedTuple):
             return sign * (problem.utility(mean + sign * std * z) - base) / self.scale
 
         payoffs, atoms = payoff(levels), weights.atoms()[1]
+        if not problem.utility.is_curved and len(heights := problem.utility.heights()):
+            # A shift of U then has no effect on a pinned level, not even by rounding.
+            knot = self.level_pins - sum(limit is not None for limit in problem.limits)
+            payoffs = jnp.where(knot >= 0, sign * (heights[knot] - base) / self.scale, payoffs)
         value = jnp.sum(atoms * payoffs[self.reads]) if len(atoms) else jnp.zeros_like(base)
         if weights.has_density:
             masses, moves = self.point.law.masses, self.edge_moves(problem, shift)

@@ -13,8 +13,8 @@ from jaxtyping import Array, PyTree
 
 from .._decisions import Minimum
 from .._decisions.statuses import is_status, status_code, status_names
-from .._decisions.throwing import failures_as_results
 from .._model.solution import Solution
+from .._solver.throwing import never_throw
 
 FLAGGED = "flagged"
 
@@ -44,7 +44,7 @@ def trace_lane(function: Callable[..., Any], point: dict[str, PyTree]) -> Lane:
     columns: dict[str, Column] = {}
 
     def flat(point: dict[str, PyTree]) -> list[Array]:
-        with failures_as_results():
+        with never_throw():
             output = function(**point)
         fields = list(_fields(output, ()))
         if not fields:
