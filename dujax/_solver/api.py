@@ -117,6 +117,8 @@ def _extreme_case(
     rules = checks.positive("tolerance", tolerance), checks.nonnegative("max_steps", max_steps)
     checks.enforce("solver", rules)
     throw = throw and may_throw()
+    # JAX remembers each NumPy array in the precision in which it first met it, so they are copied.
+    problem = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, problem)
     # The search is compiled apart from its derivatives, so that `jax.grad` reuses it.
     frozen = jax.tree.map(_without_derivative, (problem, tolerance, max_steps))
     outcome, faults = _search(*frozen, resolution)

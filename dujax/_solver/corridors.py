@@ -20,7 +20,7 @@ from .cells import reach
 from .corridor import Corridor
 from .cutting_planes import Column, Goal, Mixture, minimise
 from .lattice import Lattice
-from .polish import Draft, polish, score
+from .polish import Draft, merit_of, polish, score
 from .setting import Setting, sample_levels
 from .staircase import Staircase, pick
 from .standard import Problem, substitute
@@ -62,6 +62,7 @@ class _Node(NamedTuple):
 class _Best(NamedTuple):
     point: Point
     value: Array
+    merit: Array
     cell_value: Array
     """Its value under the cells of φ, which is what the bounds can come down to."""
 
@@ -108,7 +109,7 @@ def search(
 
     state = lax.while_loop(
         unfinished,
-        lambda state: _expand(setting, state, slack(state)),
+        lambda state: _expand(setting, state, slack(state), tolerance),
         _State(nodes, bounds, jnp.asarray(-jnp.inf), best, jnp.asarray(0)),
     )
     return state.best.point, jnp.maximum(state.bounds.max(), state.closed)
@@ -133,15 +134,15 @@ def _first_law(setting: Setting, size: int, rounding: float) -> tuple[_Best, Arr
     point = Point(law, jnp.zeros(problem.order), jnp.zeros(()), place)
     unique &= not problem.has_intervals
     value = jnp.where(unique, setting.value(law, place), score(setting, point))
-    return _incumbent(setting, point, value), unique
+    return _incumbent(setting, point, value, merit_of(point, value, False)), unique
 
 
-def _incumbent(setting: Setting, point: Point, value: Array) -> _Best:
+def _incumbent(setting: Setting, point: Point, value: Array, merit: Array) -> _Best:
     if not setting.view.problem.distortion.is_curved:
-        return _Best(point, value, value)
+        return _Best(point, value, merit, value)
     payoffs = setting.view.moved(point.place).payoff(point.law.levels)
     excess = point.law.value(setting.cells, payoffs) - setting.value(point.law, point.place)
-    return _Best(point, value, value + jnp.nan_to_num(jnp.maximum(excess, 0)))
+    return _Best(point, value, merit, value + jnp.nan_to_num(jnp.maximum(excess, 0)))
 
 
 def _cutoff(best: _Best, tolerance: Array) -> Array:
@@ -192,17 +193,19 @@ def _relax(
     return minimise(oracle, goal, guesses, _cutoff(best, tolerance), tolerance, len(masses))
 
 
-def _expand(setting: Setting, state: _State, tolerance: Array) -> _State:
+def _expand(setting: Setting, state: _State, slack: Array, tolerance: Array) -> _State:
     slot = jnp.argmax(state.bounds)
     node: _Node = jax.tree.map(lambda part: part[slot], state.nodes)
     points = _lattice(setting, node, state.best.point)
-    mixture = _relax(setting, node, points, state.best, tolerance)
+    mixture = _relax(setting, node, points, state.best, slack)
     before = state.bounds[slot]
     bound = jnp.fmin(mixture.bound, before)
 
     def pursue() -> tuple[_Best, _Node, Array]:
         best = _improve(setting, node, points, mixture, state.best)
-        return best, *_children(setting, node, points, mixture, (before, bound), (state.best, best))
+        return best, *_children(
+            setting, node, points, mixture, (before, bound), (state.best, best), tolerance
+        )
 
     def prune() -> tuple[_Best, _Node, Array]:
         return (
@@ -211,7 +214,7 @@ def _expand(setting: Setting, state: _State, tolerance: Array) -> _State:
             jnp.zeros(2, bool),
         )
 
-    best, children, alive = lax.cond(bound > _cutoff(state.best, tolerance), pursue, prune)
+    best, children, alive = lax.cond(bound > _cutoff(state.best, slack), pursue, prune)
     # The second child takes a free slot or, in a full pool, that of the least promising node.
     other = jnp.argmin(state.bounds.at[slot].set(jnp.inf))
     closed = jnp.maximum(state.closed, jnp.where(alive[0], -jnp.inf, bound))
@@ -241,11 +244,8 @@ def _improve(
         mixture.escape > 1e-9,
         place,
     )
-    point, value = polish(setting, draft, len(best.point.law.masses))
-    # A tie goes to the newer law, which comes with multipliers, unless it gives up attainment.
-    margin = jnp.where((point.escape > 0) & (best.point.escape == 0), 2e-10, 0)
-    margin = jnp.where((point.escape == 0) & (best.point.escape > 0), -2e-10, margin)
-    return pick(value > best.value + margin - 1e-14, _incumbent(setting, point, value), best)
+    point, value, merit = polish(setting, draft, len(best.point.law.masses))
+    return pick(merit > best.merit, _incumbent(setting, point, value, merit), best)
 
 
 def _children(
@@ -255,6 +255,7 @@ def _children(
     mixture: Mixture,
     bounds: tuple[Array, Array],
     bests: tuple[_Best, _Best],
+    tolerance: Array,
 ) -> tuple[_Node, Array]:
     """Two nodes that cover this one, or one that is a finer copy of it, or none; and which."""
     view, cells, multipliers = setting.view, node.corridor, mixture.multipliers
@@ -285,6 +286,8 @@ def _children(
     by_fork = ~again & ~coarse & ~by_box & fork.exists
     divides = by_box | by_fork
     strikes = jnp.where(divides | (gap < 0.5 * (before - old.cell_value)), 0, node.strikes + 1)
+    if is_curved:  # No mesh follows a continuous law to the aim, so being certified is enough.
+        strikes = jnp.where(coarse & ~again & (gap < tolerance / 2), _STRIKES + 1, strikes)
     fresh = _fresh_knots(view.problem)
     mesh = jnp.append(points.refined(multipliers, mass, weight, fresh), node.mesh[:-fresh])
     refined = node._replace(

@@ -24,6 +24,9 @@ _FEASIBLE = 2e-11
 _ATOM_MASS = 1e-10
 """The mass of a step that exists only for an atom to read, at a peak of U."""
 
+_TIE = 1e-10
+"""Values this close are equal."""
+
 _NEWTON_STEPS, _REPAIR_STEPS = 6, 4
 _DAMPING, _SLACK = 1e-9, 1e-14
 
@@ -85,8 +88,8 @@ def escape_rate(setting: Setting, place: Array) -> Array:
     return setting.ends.rate * (view.moved(place).std / view.std) ** view.problem.order
 
 
-def polish(setting: Setting, draft: Draft, size: int) -> tuple[Point, Array]:
-    """The best law of at most `size` steps that this draft leads to, and its value."""
+def polish(setting: Setting, draft: Draft, size: int) -> tuple[Point, Array, Array]:
+    """The best law of at most `size` steps that this draft leads to, its value, and its merit."""
 
     def attempt(reading: _Reading) -> tuple[Point, Array, Array]:
         def step(index: Array, state: tuple[Point, Array]) -> tuple[Point, Array]:
@@ -101,9 +104,20 @@ def polish(setting: Setting, draft: Draft, size: int) -> tuple[Point, Array]:
         return point, score(setting, point), settled
 
     points, values, settled = jax.vmap(attempt)(_READINGS)
-    # Among equals, prefer a law that has all its moments, and then a stationary one.
-    best = jnp.argmax(values + 2e-10 * (points.escape == 0) + 1e-10 * settled)
-    return jax.tree.map(lambda part: part[best], points), values[best]
+    merits = jax.vmap(merit_of)(points, values, settled)
+    best = jnp.argmax(merits)
+    return jax.tree.map(lambda part: part[best], points), values[best], merits[best]
+
+
+def _is_remote(law: Staircase) -> Bool[Array, " steps"]:
+    """The steps that are so thin and so far out that they may only stand for an escape."""
+    return (law.masses > 0) & (law.masses < 1e-8) & (abs(law.levels) > 100)
+
+
+def merit_of(point: Point, value: Array, is_stationary: Array | bool) -> Array:
+    """The value, with ties going to a law that has its moments, and last to an imitated escape."""
+    standing = jnp.where(_is_remote(point.law).any(), 0, 1 + (point.escape == 0))
+    return value + _TIE * (2 * standing + is_stationary)
 
 
 def _read(setting: Setting, draft: Draft, reading: _Reading, size: int) -> Point:
@@ -114,7 +128,14 @@ def _read(setting: Setting, draft: Draft, reading: _Reading, size: int) -> Point
     levels = jnp.where(shares[:, None] > 0, draft.levels, draft.levels[jnp.argmax(shares)])
     masses = _with_atom_steps(view.payoff(levels), shares, draft.masses)
     law = _merged(levels, shares / shares.sum(), masses, reading.merge).tidy(size)
-    point = Point(law, draft.multipliers, jnp.zeros(()), draft.place)
+    gone = _is_remote(law) & (reading.escape > 0)
+    kept = jnp.where(gone, 0, law.masses)
+    point = Point(
+        Staircase(kept / kept.sum(), law.levels).tidy(),
+        draft.multipliers,
+        jnp.zeros(()),
+        draft.place,
+    )
     missing = -ends.escape_side(problem) * moment_errors(problem, point)[-1]
     escapes = (
         reading.escape + (draft.escapes | (shares != draft.shares).any()) > 0
