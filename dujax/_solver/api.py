@@ -1,5 +1,6 @@
 """`worst_case` and `best_case`."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -120,11 +121,13 @@ def _extreme_case(
     # JAX remembers each NumPy array in the precision in which it first met it, so they are copied.
     problem = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, problem)
     # The search is compiled apart from its derivatives, so that `jax.grad` reuses it.
-    frozen = jax.tree.map(_without_derivative, (problem, tolerance, max_steps))
-    outcome, faults = _search(*frozen, resolution)
+    frozen, tolerance, max_steps = jax.tree.map(
+        _without_derivative, (problem, tolerance, max_steps)
+    )
+    outcome, faults = _search(frozen, tolerance, max_steps, resolution)
     if throw and not checks.is_traced(faults):
         for fault in np.flatnonzero(faults):
-            raise ValueError(f"dujax: {_messages(frozen[0])[fault]}.")
+            raise ValueError(f"dujax: {_messages(frozen)[fault]}.")
         throw = False
     return _solution(problem, outcome, faults, throw)
 
@@ -185,8 +188,10 @@ def _search(
     resolution, lanes = _sizes(problem, resolution)
     rounding = 64 * float(jnp.finfo(_precision(problem)).eps)
     outcome = sealed(
-        lambda *inputs: core.solve(*inputs, resolution, rounding),
-        *(problem, tolerance, jnp.where(faults.any(), 0, max_steps)),
+        functools.partial(core.solve, resolution=resolution, rounding=rounding),
+        problem,
+        tolerance,
+        jnp.where(faults.any(), 0, max_steps),
         dtype=jnp.result_type(float),
         lanes=lanes,
     )

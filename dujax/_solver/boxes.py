@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._model.checks import Numbers
 from .lattice import blossoms
 from .standard import Standard
 
@@ -38,7 +39,7 @@ def hull(view: Standard, box: Box) -> tuple[Float[Array, "points order"], Float[
     ends = zip(frame(view, box[0]), frame(view, box[1]), strict=True)
     means, stds = (blossoms(low, high, order) for low, high in ends)
 
-    def moment(shape: dict[int, Array], k: int) -> Array:
+    def moment(shape: dict[int, Numbers], k: int) -> Array:
         terms = (
             math.comb(k, i) * shape[i] * jnp.outer(means[:, k - i], stds[:, i])
             for i in range(k + 1)

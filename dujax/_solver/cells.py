@@ -38,7 +38,7 @@ class Cells(NamedTuple):
     atom_levels: Float[Array, " atoms"]
     atom_weights: Float[Array, " atoms"]
 
-    def index(self, levels: Array) -> Int[Array, "..."]:
+    def holding(self, levels: Array) -> Int[Array, "..."]:
         """The cell that starts at, or holds, each quantile level."""
         return count_below(running(self.masses)[1:-1], levels + TOUCHING)
 
@@ -46,7 +46,7 @@ class Cells(NamedTuple):
     def edge_atoms(self) -> Float[Array, " cells"]:
         """The weight of the atoms at each cell's left edge."""
         cell = jnp.arange(len(self.masses))
-        return ((self.index(self.atom_levels) == cell[:, None]) * self.atom_weights).sum(1)
+        return ((self.holding(self.atom_levels) == cell[:, None]) * self.atom_weights).sum(1)
 
     @property
     def densities(self) -> Float[Array, " cells"]:

@@ -80,9 +80,7 @@ def solve(
 
 def _finish(setting: Setting, point: Point, is_constant: Array) -> Point:
     problem, (law, multipliers, escape, place) = setting.view.problem, point
-    multipliers = jnp.where(
-        abs(multipliers) < _NO_PRICE * (abs(multipliers) < jnp.inf), 0, multipliers
-    )
+    multipliers = jnp.where(abs(multipliers) < _NO_PRICE, 0, multipliers)
     if problem.order == 2 and problem.is_open:
         wanted = (escape > 0) & (setting.ends.rate == 0)
         law = spare.place(setting.view.moved(place), setting.cells, law, multipliers[0], wanted)

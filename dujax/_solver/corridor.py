@@ -48,7 +48,7 @@ class Fork(NamedTuple):
 
 def whole(cells: Cells) -> Corridor:
     count, atoms = len(cells.masses), len(cells.atom_levels)
-    keys = jnp.concatenate([2 * jnp.arange(count) + 1, 2 * cells.index(cells.atom_levels)])
+    keys = jnp.concatenate([2 * jnp.arange(count) + 1, 2 * cells.holding(cells.atom_levels)])
     order = jnp.argsort(keys)
     masses = jnp.pad(jnp.pad(cells.masses, (0, atoms))[order], (0, SPARE_CELLS))
     weights = jnp.pad(jnp.append(cells.weights, cells.atom_weights)[order], (0, SPARE_CELLS))

@@ -18,10 +18,10 @@ from . import bisection
 from .cells import Cells
 from .multipliers import MOST_STRETCH, Multipliers
 from .regions import Assigned, assign, cut, layout, optimise
+from .setting import Setting
 from .staircase import Staircase
 from .standard import Problem, Standard
 from .stationarity import Point
-from .setting import Setting
 
 MOST_LISTED = 4096
 """Beyond this many assignments, pruning is faster than listing."""

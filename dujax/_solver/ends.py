@@ -80,7 +80,7 @@ def examine(view: Standard) -> Ends:
 
 def _measured_growth(view: Standard, is_open: np.ndarray) -> tuple[Array, Array, Array]:
     """The powers at which U rises and falls at each end, and whether the first has settled."""
-    payoffs = view.payoff(_SIDES[:, None, None] * _OCTAVES * is_open[:, None, None])
+    payoffs = view.payoff(jnp.asarray((_SIDES * is_open)[:, None, None] * _OCTAVES))
 
     def powers(sizes: Array) -> Array:
         peaks = jnp.maximum(sizes.max(-1), 1)

@@ -84,7 +84,7 @@ def _stationary_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
     gradient = jax.grad(system.lagrangian, argnums=1)
     push = _tangent(lambda problem: gradient(problem, shift), problem, tangents[0])
     push = jax.tree.map(jnp.negative, push)
-    # Regularising by √ε balances its bias against rounding, and one refinement removes most of both.
+    # Regularising by √ε balances its bias against rounding; one refinement removes most of both.
     small = float(jnp.finfo(system.scale.dtype).eps) ** 0.5
     _, hessian, inverse = system.linearised(
         problem, lambda at: gradient(problem, at), shift, small, small

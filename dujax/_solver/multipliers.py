@@ -138,16 +138,18 @@ def solve(cells: Concave, start: Multipliers) -> Solved:
 
 
 @solve.def_vmap
-def _solve_batch(size: int, batched: list, *args: Concave | Multipliers) -> tuple[Solved, Solved]:
+def _solve_batch(
+    size: int, batched: list, cells: Concave, start: Multipliers
+) -> tuple[Solved, Solved]:
     """The loop is elementwise after the cells' axis. With the batch last, it runs in SIMD lanes."""
-    shape = args[1].base.shape[batched[1].base :]
+    shape = start.base.shape[batched[1].base :]
 
     def last(x: Array, is_batched: bool) -> Array:
         x = x if is_batched else jnp.broadcast_to(x, (size, *x.shape))
         lead = x.ndim - len(shape) - 1
         return jnp.moveaxis(x, 0, lead).reshape(*x.shape[1 : 1 + lead], -1)
 
-    solved = solve(*jax.tree.map(last, list(args), batched))
+    solved = solve(*jax.tree.map(last, [cells, start], batched))
     return jax.tree.map(lambda x: x.reshape(size, *shape), solved), jax.tree.map(
         lambda _: True, solved
     )

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -40,19 +39,7 @@ class _Reading(NamedTuple):
     """Whether the top moment must escape (1), must not (-1), or does as in the mixture (0)."""
 
 
-_READINGS = _Reading(
-    *map(
-        np.array,
-        zip(
-            (0.2, True, 0),
-            (0.02, True, -1),
-            (2e-3, True, 1),
-            (0.02, False, 0),
-            (0.0, False, 0),
-            strict=True,
-        ),
-    )
-)
+_READINGS = [(0.2, True, 0), (0.02, True, -1), (2e-3, True, 1), (0.02, False, 0), (0.0, False, 0)]
 
 
 class Draft(NamedTuple):
@@ -94,7 +81,8 @@ def polish(setting: Setting, draft: Draft, size: int) -> tuple[Point, Array, Arr
     def attempt(reading: _Reading) -> tuple[Point, Array, Array]:
         def step(index: Array, state: tuple[Point, Array]) -> tuple[Point, Array]:
             optimising = reading.optimise & (index < _NEWTON_STEPS)
-            point, unrest = _newton(setting, state[0], optimising)
+            point = _fused(setting, state[0], optimising * reading.merge / 4)
+            point, unrest = _newton(setting, point, optimising)
             return point, jnp.where(optimising, unrest, state[1])
 
         start = (_read(setting, draft, reading, size), jnp.asarray(jnp.inf))
@@ -103,7 +91,8 @@ def polish(setting: Setting, draft: Draft, size: int) -> tuple[Point, Array, Arr
         point = point._replace(multipliers=jnp.where(settled, point.multipliers, draft.multipliers))
         return point, score(setting, point), settled
 
-    points, values, settled = jax.vmap(attempt)(_READINGS)
+    readings = _Reading(*map(jnp.array, zip(*_READINGS, strict=True)))
+    points, values, settled = jax.vmap(attempt)(readings)
     merits = jax.vmap(merit_of)(points, values, settled)
     best = jnp.argmax(merits)
     return jax.tree.map(lambda part: part[best], points), values[best], merits[best]
@@ -169,6 +158,17 @@ def _merged(levels: Array, shares: Array, masses: Array, merge: Array) -> Stairc
     means = jnp.where(sums[:, 0] > 0, sums[:, 1] / sums[:, 0], jnp.inf)
     means, totals = lax.sort_key_val(means, sums[:, 0])
     return Staircase(totals, means)
+
+
+def _fused(setting: Setting, point: Point, nearness: Array) -> Point:
+    """Join near levels that no corner of a linear φ parts: two of them make the system singular."""
+    weights, (masses, levels) = setting.view.problem.weights, point.law
+    if weights.is_curved:
+        return point
+    at_corner = (abs(running(masses)[1:-1, None] - corners(weights)) <= 3 * _ATOM_MASS).any(1)
+    joins = (jnp.diff(levels) < nearness * (1 + abs(levels[1:]))) & ~at_corner
+    levels = jnp.where(jnp.pad(joins, (1, 0)), -jnp.inf, levels)
+    return point._replace(law=Staircase(masses, levels).tidy())
 
 
 def _newton(setting: Setting, point: Point, optimising: Array) -> tuple[Point, Array]:

@@ -17,16 +17,15 @@ FARTHEST = 1e17
 
 def sample_levels(view: Standard) -> Float[Array, " knots"]:
     """The fixed part of the mesh of levels: fine near the mean and geometric far from it."""
-    if view.problem.utility.is_curved:
-        near, far = np.sinh(np.linspace(0, np.arcsinh(16), 65)), 16 * 2.0 ** np.arange(1, 7)
-        far = np.append(far, far[-1] * 8.0 ** np.arange(1, 17))
-    else:
-        near, far = np.sinh(np.linspace(0, np.arcsinh(16), 8)), 16.0 ** np.arange(2, 16)
-    limits = view.problem.limits
-    below, above = (np.append(near[1:], far if limit is None else FARTHEST) for limit in limits)
+    is_curved = view.problem.utility.is_curved
+    near = np.sinh(np.linspace(0, np.arcsinh(16), 65 if is_curved else 8))[1:]
+    far = 2.0 ** (np.r_[5:10, 10:59:3] if is_curved else np.r_[8:61:4])
+    # A linear U needs no far samples on a side that has a limit.
+    below, above = (
+        np.append(near, far if is_curved or limit is None else FARTHEST)
+        for limit in view.problem.limits
+    )
     grid = np.clip(np.concatenate([-below[::-1], [0], above]), -FARTHEST, FARTHEST)
-    if view.problem.utility.is_curved:  # A distant limit needs the far samples too.
-        grid = np.clip(np.concatenate([-far[::-1], -near[:0:-1], near, far]), -FARTHEST, FARTHEST)
     return jnp.clip(grid, *view.support)
 
 
@@ -78,7 +77,7 @@ def prepare(view: Standard, resolution: int) -> Setting:
     grid, is_broken = sample_levels(view), jnp.asarray(False)
     if view.problem.utility.is_curved:
         curve = view.curve(grid)
-        beside = jnp.maximum(abs(curve[:-1]), 0) < 1e15, abs(curve[1:]) < 1e15
-        sudden = ((curve[1:] == jnp.inf) & beside[0]) | ((curve[:-1] == jnp.inf) & beside[1])
+        modest, infinite = abs(curve) < 1e15, curve == jnp.inf
+        sudden = (infinite[1:] & modest[:-1]) | (infinite[:-1] & modest[1:])
         is_broken = jnp.isnan(curve).any() | sudden.any()
     return Setting(view, cells, far, bonus, kinks.find(view, grid), is_broken)

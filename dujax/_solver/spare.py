@@ -58,7 +58,7 @@ def _moves(view: Standard, cells: Cells, law: Staircase, price: Array, way: int)
 
 
 def place(view: Standard, cells: Cells, law: Staircase, price: Array, wanted: Array) -> Staircase:
-    """`law` with two more steps, and with variance 1 if `wanted` and a free move can give it that."""
+    """`law` with two more steps, and with variance 1 if `wanted` and a free move gives that."""
     down, up = (_moves(view, cells, law, price, way) for way in (-1, 1))
     step = jnp.arange(len(law.masses))
     last = jnp.where(up.capacity > 0, step, -1).max()
