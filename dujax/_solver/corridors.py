@@ -85,6 +85,7 @@ def search(
     `rounding` is the relative precision of the caller's moments.
     """
     problem = setting.view.problem
+    setting, unseen = _with_peaks(setting)
     slots = 64 if problem.distortion.is_curved else 256
     start = jnp.zeros(problem.order).at[-1].set(0.5 * ends.escape_side(problem))
     root = _Node(
@@ -112,7 +113,20 @@ def search(
         lambda state: _expand(setting, state, slack(state), tolerance),
         _State(nodes, bounds, jnp.asarray(-jnp.inf), best, jnp.asarray(0)),
     )
-    return state.best.point, jnp.maximum(state.bounds.max(), state.closed)
+    return state.best.point, jnp.maximum(state.bounds.max(), state.closed) + unseen
+
+
+def _fixed_knots(setting: Setting) -> Array:
+    view = setting.view
+    grid = sample_levels(view)
+    knots = jnp.concatenate([grid, view.pieces.knots, view.level(setting.kinks)])
+    return jnp.clip(jnp.nan_to_num(knots), grid[0], grid[-1])
+
+
+def _with_peaks(setting: Setting) -> tuple[Setting, Array]:
+    """The setting with U's narrow peaks, and how much any that are left out could add."""
+    peaks, unseen = lattice.audit(setting.view, jnp.sort(_fixed_knots(setting)))
+    return setting._replace(peaks=peaks), unseen
 
 
 def _fresh_knots(problem: Problem) -> int:
@@ -134,7 +148,7 @@ def _first_law(setting: Setting, size: int, rounding: float) -> tuple[_Best, Arr
     point = Point(law, jnp.zeros(problem.order), jnp.zeros(()), place)
     unique &= not problem.has_intervals
     value = jnp.where(unique, setting.value(law, place), score(setting, point))
-    return _incumbent(setting, point, value, merit_of(point, value, False)), unique
+    return _incumbent(setting, point, value, merit_of(point, value, False) - 1e-12), unique
 
 
 def _incumbent(setting: Setting, point: Point, value: Array, merit: Array) -> _Best:
@@ -151,12 +165,12 @@ def _cutoff(best: _Best, tolerance: Array) -> Array:
 
 def _lattice(setting: Setting, node: _Node, best: Point) -> Lattice:
     view = setting.view
-    grid, (mean, std) = sample_levels(view), boxes.frame(view, best.place)
+    fixed, (mean, std) = _fixed_knots(setting), boxes.frame(view, best.place)
     steps = (best.law.masses > 0).sum()
     chosen = jnp.arange(_LAW_LEVELS) * jnp.maximum(steps, _LAW_LEVELS) // _LAW_LEVELS
     law = mean + std * best.law.levels[chosen]
-    knots = [grid, view.pieces.knots, view.level(setting.kinks), node.mesh, node.forks, law]
-    knots = jnp.clip(jnp.nan_to_num(jnp.concatenate(knots)), grid[0], grid[-1])
+    knots = [fixed, setting.peaks, node.mesh, node.forks, law]
+    knots = jnp.clip(jnp.nan_to_num(jnp.concatenate(knots)), fixed.min(), fixed.max())
     return lattice.build(view, jnp.sort(knots))
 
 
@@ -194,10 +208,18 @@ def _relax(
 
 
 def _expand(setting: Setting, state: _State, slack: Array, tolerance: Array) -> _State:
-    slot = jnp.argmax(state.bounds)
+    # When slots run short, the node that is nearest to being closed goes first, and frees one.
+    is_open = state.bounds > _cutoff(state.best, slack)
+    crowded = is_open.sum() > 0.8 * len(is_open)
+    slot = jnp.argmax(jnp.where(is_open, jnp.where(crowded, -state.bounds, state.bounds), -jnp.inf))
     node: _Node = jax.tree.map(lambda part: part[slot], state.nodes)
     points = _lattice(setting, node, state.best.point)
     mixture = _relax(setting, node, points, state.best, slack)
+    # The first law came with no multipliers. Should it be optimal, those of the root are its own.
+    first = state.best.point
+    prices = substitute(mixture.multipliers, *boxes.frame(setting.view, first.place))
+    first = first._replace(multipliers=jnp.where(state.steps == 0, prices, first.multipliers))
+    state = state._replace(best=state.best._replace(point=first))
     before = state.bounds[slot]
     bound = jnp.fmin(mixture.bound, before)
 

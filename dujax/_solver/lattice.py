@@ -21,6 +21,10 @@ _PROBES = np.array([1 / 32, 1 / 2, 31 / 32])
 """Where in an interval a curved utility is compared with its chord."""
 
 
+_AUDITS, _AUDITED, _MOST_PEAKS = 128, 64.0, 8
+"""The audit has so many samples an interval, out to so many deviations, for so many peaks."""
+
+
 def blossoms(low: Array, high: Array, degree: int) -> Float[Array, "*shape degree+1 degree+1"]:
     """The Bernstein coefficients (second-last axis) of each power from 0 (last axis)."""
     orders = range(degree + 1)
@@ -136,3 +140,20 @@ def _parabolas(view: Standard, knots: Array, left: Array, right: Array) -> tuple
     top = jnp.maximum(left, right)
     flat = (probes.max(1) <= top) & (bumps > 2 * abs(right - left))
     return jnp.where(flat, top, left), jnp.where(flat, top, right), jnp.where(flat, 0, bumps)
+
+
+def audit(view: Standard, knots: Float[Array, " knots"]) -> tuple[Float[Array, " peaks"], Array]:
+    """Look between these sorted knots for narrow peaks of U that stand above their parabolas.
+
+    Returns the levels of the tallest, to be made knots, and the height of the tallest one left.
+    """
+    if not view.problem.utility.is_curved:
+        return jnp.zeros(0), jnp.zeros(())
+    ends, share = view.payoff(knots), np.arange(1, _AUDITS) / _AUDITS
+    left, right, bumps = (part[:, None] for part in _parabolas(view, knots, ends[:-1], ends[1:]))
+    levels = knots[:-1, None] + jnp.diff(knots)[:, None] * share
+    roof = left + (right - left) * share + bumps * share * (1 - share)
+    excess = (view.payoff(levels) - roof - 1e-9 * (1 + abs(roof))) * (abs(levels) < _AUDITED)
+    heights, chosen = lax.top_k(jnp.maximum(excess.max(1), 0), _MOST_PEAKS + 1)
+    peaks = levels[chosen, excess.argmax(1)[chosen]]
+    return jnp.where(heights > 0, peaks, 0)[:-1], heights[-1]

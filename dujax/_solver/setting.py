@@ -41,6 +41,9 @@ class Setting(NamedTuple):
     is_broken: Bool[Array, ""]
     """Whether U is NaN, or overflows out of nowhere, somewhere in the support."""
 
+    peaks: Float[Array, " peaks"]
+    """Levels at which U has a peak narrower than the mesh, once the search has looked for them."""
+
     @property
     def end_masses(self) -> Float[Array, " 2"]:
         return self.cells.masses[np.array([0, -1])]
@@ -80,4 +83,4 @@ def prepare(view: Standard, resolution: int) -> Setting:
         modest, infinite = abs(curve) < 1e15, curve == jnp.inf
         sudden = (infinite[1:] & modest[:-1]) | (infinite[:-1] & modest[1:])
         is_broken = jnp.isnan(curve).any() | sudden.any()
-    return Setting(view, cells, far, bonus, kinks.find(view, grid), is_broken)
+    return Setting(view, cells, far, bonus, kinks.find(view, grid), is_broken, jnp.zeros(0))

@@ -177,7 +177,7 @@ def standardise(problem: Problem, place: Float[Array, " 2"]) -> Standard:
 
 def _curved_scale(view: Standard) -> Array:
     """The change in U over one deviation or, if larger, twice what a two-point law can gain."""
-    reach = 2.0 ** np.arange(-2, 13, 0.5)
+    reach = np.sinh(np.arange(0, 9.5, 1 / 128))
     z = jnp.clip(np.concatenate([[-1, 1], -reach, reach]), *view.support)
     payoffs, mass = view.payoff(z), 1 / (1 + z**2)
     weights = view.problem.weights
