@@ -49,10 +49,15 @@ class Fork(NamedTuple):
 def whole(cells: Cells) -> Corridor:
     count, atoms = len(cells.masses), len(cells.atom_levels)
     keys = jnp.concatenate([2 * jnp.arange(count) + 1, 2 * cells.holding(cells.atom_levels)])
-    order = jnp.argsort(keys)
-    masses = jnp.pad(jnp.pad(cells.masses, (0, atoms))[order], (0, SPARE_CELLS))
-    weights = jnp.pad(jnp.append(cells.weights, cells.atom_weights)[order], (0, SPARE_CELLS))
-    owners = jnp.minimum(jnp.arange(len(masses)), count + atoms - 1)
+    masses, weights = (
+        jnp.pad(cells.masses, (0, atoms)),
+        jnp.append(cells.weights, cells.atom_weights),
+    )
+    # An empty cell between others would hide that a jump lies inside one, so it becomes a spare.
+    is_empty = masses + weights == 0
+    order = jnp.argsort(jnp.where(is_empty, 2 * count, keys))
+    masses, weights = (jnp.pad(part[order], (0, SPARE_CELLS)) for part in (masses, weights))
+    owners = jnp.minimum(jnp.arange(len(masses)), (~is_empty).sum() - 1)
     return Corridor(
         masses, weights, owners, jnp.full_like(masses, -jnp.inf), jnp.full_like(masses, jnp.inf)
     )

@@ -26,7 +26,7 @@ _ATOM_MASS = 1e-10
 _TIE = 1e-10
 """Values this close are equal."""
 
-_NEWTON_STEPS, _REPAIR_STEPS = 6, 4
+_NEWTON_STEPS, _REPAIR_STEPS = 10, 3
 _DAMPING, _SLACK = 1e-9, 1e-14
 
 
