@@ -80,7 +80,8 @@ def prepare(view: Standard, resolution: int) -> Setting:
     grid, is_broken = sample_levels(view), jnp.asarray(False)
     if view.problem.utility.is_curved:
         curve = view.curve(grid)
-        modest, infinite = abs(curve) < 1e15, curve == jnp.inf
+        size = 1 + view.std + abs(view.problem.utility.curve(view.origin))
+        modest, infinite = abs(curve) * view.scale < 1e15 * size, curve == jnp.inf
         sudden = (infinite[1:] & modest[:-1]) | (infinite[:-1] & modest[1:])
         is_broken = jnp.isnan(curve).any() | sudden.any()
     return Setting(view, cells, far, bonus, kinks.find(view, grid), is_broken, jnp.zeros(0))
