@@ -1,0 +1,65 @@
+"""Problems in a few fixed shapes, and checks that do not use the solver."""
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+import dujax
+from dujax import distortions, utilities
+
+LOAD = dujax.Moments(101.25, 241.59)
+STANDARD = dujax.Moments(0.0, 1.0)
+CREDIT = utilities.TieredCredit([0, 200, 600], [100, 400, 900], [1, 1.5, 2])
+REPORTED = distortions.Percentiles([0.90, 0.95, 0.99], [0.5, 0.3, 0.2])
+SOLVERS = {"worst": dujax.worst_case, "best": dujax.best_case}
+
+
+def ladder(capacity, moments=LOAD, **options):
+    return dujax.worst_case(CREDIT.shift(capacity), REPORTED, moments, **options)
+
+
+def polyline(knots, slopes, offset=0.0):
+    """A utility of up to three knots, always in the same shape."""
+    spare = 3 - len(knots)
+    return utilities.PiecewiseLinear(
+        [*knots, *[knots[-1]] * spare], [*slopes, *[slopes[-1]] * spare], offset
+    )
+
+
+def blend(atom=0.5, lower=0.0, upper=1.0, share=0.0):
+    """VaR with weight `share` and RVaR with the rest. By default it is the expectation."""
+    parts = [distortions.VaR(atom), distortions.RVaR(lower, upper)]
+    return distortions.Mixture(parts, [share, 1 - share])
+
+
+def assert_sound(solution, utility, distortion, moments, sense="worst", slack=1e-8):
+    """The solution is certified, and its law is in the set and gives its value."""
+    masses, levels = np.asarray(solution.law.masses), np.asarray(solution.law.levels)
+    z, sign = (levels - moments.mean) / moments.std, 1 if sense == "worst" else -1
+    assert solution.certified
+    assert sign * (solution.bound - solution.value) >= 0
+    assert masses.min() >= 0 and (np.diff(levels) >= 0).all()
+    goals = {0: 1, 1: 0, 2: 1} | moments.standardised()
+    top = max(goals)
+    for power, goal in goals.items():
+        if power < top or solution.attained:
+            assert masses @ z**power == pytest.approx(float(goal), abs=1e-7, rel=1e-7)
+    assert moments.lower is None or levels[0] >= moments.lower - 1e-9
+    assert moments.upper is None or levels[-1] <= moments.upper + 1e-9
+    again = dujax.evaluate(utility, distortion, solution.law)
+    assert again == pytest.approx(float(solution.value), abs=slack * float(moments.std))
+
+
+def by_linear_program(payoff, moments, sense="worst", points=4001, extra=()):
+    """The extreme expectation over laws on a grid between the limits."""
+    x = np.append(np.linspace(moments.lower, moments.upper, points), extra)
+    z, sign = (x - moments.mean) / moments.std, 1 if sense == "worst" else -1
+    goals = {0: 1, 1: 0, 2: 1} | moments.standardised()
+    rows = [z**power for power in goals]
+    return -sign * linprog(-sign * np.asarray(payoff(x)), A_eq=rows, b_eq=[*goals.values()]).fun
+
+
+def differences(fn, x, step=1e-5):
+    """Central differences of `fn` in each entry of `x`, along the last axis."""
+    steps = step * np.eye(len(x))
+    return np.stack([(np.asarray(fn(x + h)) - fn(x - h)) / (2 * step) for h in steps], -1)

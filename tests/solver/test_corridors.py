@@ -1,0 +1,116 @@
+"""The general search, on piecewise-linear problems with two moments."""
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+
+import dujax
+from dujax import distortions, utilities
+from tests.solver.problems import (
+    SOLVERS,
+    STANDARD,
+    assert_sound,
+    blend,
+    by_linear_program,
+    differences,
+    polyline,
+)
+
+
+@pytest.mark.parametrize("order", [70.0, 100.0, 145.0])
+def test_newsvendor_cost_gives_scarfs_bound(order):
+    over, under, mean, std = 1.0, 4.0, 100.0, 30.0
+    problem = polyline([order], [-over, under]), blend(), dujax.Moments(mean, std)
+    shortage = (np.hypot(std, order - mean) - (order - mean)) / 2
+    solution = dujax.worst_case(*problem)
+    assert solution.value == pytest.approx(over * (order - mean) + (over + under) * shortage, 1e-10)
+    assert_sound(solution, *problem)
+
+
+@pytest.mark.parametrize(
+    ("threshold", "most", "least"),
+    [(1.0, 2.307692, 2), (3.0, 1, 0.4), (4.0, 0.618034, 0.1), (8.0, 0.150943, 0)],
+)
+def test_published_stop_loss_bounds_on_an_interval(threshold, most, least):
+    problem = polyline([threshold], [0, 1]), blend(), dujax.Moments(3.0, 2.0, lower=0.0, upper=10.0)
+    for sense, value in (("worst", most), ("best", least)):
+        solution = SOLVERS[sense](*problem)
+        assert solution.value == pytest.approx(value, abs=1e-6)
+        assert solution.attained
+        assert_sound(solution, *problem, sense)
+
+
+@pytest.mark.parametrize("sense", SOLVERS)
+def test_a_zigzag_agrees_with_a_linear_program(sense):
+    utility = polyline([1.3, 2.9, 6.1], [2, -1.5, 0.7, -3])
+    moments = dujax.Moments(3.0, 2.5, lower=0.0, upper=10.0)
+    expected = by_linear_program(utility, moments, sense)
+    assert SOLVERS[sense](utility, blend(), moments).value == pytest.approx(expected, abs=1e-5)
+
+
+def test_the_largest_variance_gives_the_one_law():
+    problem = polyline([4.0], [0, 1]), blend(), dujax.Moments(2.0, 4.0, lower=0.0, upper=10.0)
+    for sense, solve in SOLVERS.items():
+        assert solve(*problem).value == pytest.approx(0.2 * 6)
+        assert_sound(solve(*problem), *problem, sense)
+
+
+def test_a_spent_budget_leaves_a_true_law_and_a_valid_bound():
+    problem = polyline([1.04, 2.96, 3.6], [0, 1, 0, 1.4]), blend(lower=0.57, upper=0.79), STANDARD
+    full = dujax.worst_case(*problem)
+    assert_sound(full, *problem)
+    for steps in (0, 1, 3):
+        cut = dujax.worst_case(*problem, max_steps=steps)
+        assert not cut.certified and cut.result == dujax.RESULTS.step_limit
+        assert cut.value - 1e-12 <= full.value <= cut.bound
+        assert dujax.evaluate(*problem[:2], cut.law) == pytest.approx(cut.value)
+
+
+def test_gradient_in_every_number():
+    def value(x):
+        utility, distortion = polyline(x[:3], x[3:7]), blend(*x[7:11])
+        return dujax.worst_case(utility, distortion, dujax.Moments(*x[11:])).value
+
+    x = np.array([-0.5, 0.8, 2.5, -0.4, 0.3, 1.5, 0.2, 0.7, 0.6, 0.93, 0.3, 0.1, 1.2])
+    np.testing.assert_allclose(jax.grad(value)(x), differences(value, x), atol=1e-5)
+
+
+def test_ten_tiers_by_ten_percentiles():
+    starts, levels = 0.5 * np.arange(10), [0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.93, 0.95, 0.97, 0.99]
+    reported = distortions.Percentiles(levels, [0.1] * 10)
+    uneven = utilities.TieredCredit(starts, starts + 0.25, np.linspace(1, 2.8, 10))
+    assert_sound(dujax.worst_case(uneven, reported, STANDARD), uneven, reported, STANDARD)
+    # Touching tiers of one rate are the identity, whose worst case is the spread of the weights.
+    linear = utilities.TieredCredit(3 * starts - 5, 3 * starts - 3.5, np.ones(10))
+    masses = np.diff([0, *levels, 1])
+    ratios = np.append(0, reported.weights) / masses
+    expected = 5 + np.sqrt(masses @ (ratios - 1) ** 2)
+    assert dujax.worst_case(linear, reported, STANDARD).value == pytest.approx(expected, abs=1e-8)
+
+
+def _numbers(low, high, count):
+    return st.lists(st.integers(low, high).map(lambda n: n / 20), min_size=count, max_size=count)
+
+
+@settings(max_examples=60, phases=[Phase.generate])
+@given(
+    knots=_numbers(-50, 50, 3).map(sorted),
+    slopes=_numbers(-40, 40, 4),
+    levels=st.lists(st.integers(0, 20), min_size=2, max_size=2, unique=True).map(sorted),
+    atom=_numbers(1, 19, 1),
+    share=_numbers(0, 20, 1),
+    samples=_numbers(-80, 80, 7).filter(lambda x: np.std(x) > 0.1),
+)
+def test_no_law_beats_the_bounds(knots, slopes, levels, atom, share, samples):
+    parts = polyline(knots, slopes), blend(*atom, levels[0] / 20, levels[1] / 20, *share)
+    mean, std = float(np.mean(samples)), float(np.std(samples))
+    free, limited = dujax.Moments(mean, std), dujax.Moments(mean, std, lower=-4.0, upper=4.0)
+    loose, worst = dujax.worst_case(*parts, free), dujax.worst_case(*parts, limited)
+    best = dujax.best_case(*parts, limited)
+    assert best.bound - 1e-12 <= dujax.evaluate(*parts, samples) <= worst.bound + 1e-12
+    assert worst.value <= loose.bound + 1e-9
+    assert_sound(loose, *parts, free)
+    assert_sound(worst, *parts, limited)
+    assert_sound(best, *parts, limited, "best")

@@ -1,0 +1,136 @@
+"""Curved distortions, and curved or custom utilities."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import dujax
+from dujax import distortions, utilities
+from tests.solver.problems import STANDARD, assert_sound, differences
+
+
+def _hazard(power):
+    return dujax.worst_case(utilities.Identity(), distortions.ProportionalHazard(power), STANDARD)
+
+
+@pytest.mark.parametrize("power", [0.55, 0.6, 0.8])
+def test_a_heavy_tail_needs_no_grid(power):
+    solution, exact = _hazard(power), (1 - power) / np.sqrt(2 * power - 1)
+    assert solution.certified
+    assert solution.value == pytest.approx(exact, abs=1e-5)
+    assert solution.bound >= exact
+    u = np.array([0.1, 0.5, 0.9, 0.999])
+    quantile = (power * (1 - u) ** (power - 1) - 1) / exact
+    np.testing.assert_allclose(solution.law.quantile(u), quantile, atol=2e-3, rtol=1e-2)
+    np.testing.assert_allclose(solution.law.cdf(quantile), u, atol=3e-3)
+
+
+@pytest.mark.parametrize("power", [0.5, 0.3])
+def test_too_heavy_a_tail_is_infinite(power):
+    solution = _hazard(power)
+    assert solution.value == solution.bound == np.inf
+    assert solution.result == dujax.RESULTS.unbounded and not solution.attained
+
+
+def test_gradient_in_a_curved_distortion():
+    gradient = jax.grad(lambda power: _hazard(power).value)
+    assert gradient(0.7) == pytest.approx(-0.7 / 0.4**1.5, rel=1e-4)
+    assert gradient(0.4) == 0
+
+
+@pytest.mark.parametrize("threshold", [-0.5, 1.0, 3.0])
+def test_stop_loss_under_a_curved_distortion(threshold):
+    """Given the crossing s, the levels above it follow φ′ = 2u, by Cauchy and Schwarz."""
+    s = np.linspace(0, 1, 400_001)
+    weight, squares = 1 - s**2, 4 * (1 - s**3) / 3
+    exact = (np.sqrt(squares - weight**2) - threshold * weight).max()
+    problem = utilities.StopLoss(threshold), distortions.DualPower(2.0), STANDARD
+    solution = dujax.worst_case(*problem)
+    assert solution.value == pytest.approx(exact, abs=2e-6)
+    assert solution.bound >= exact
+    assert_sound(solution, *problem, slack=1e-6)
+
+
+def test_a_supremum_that_is_not_attained():
+    """Under φ = u², a unit of variance earns φ′(1) = 2 by escaping, and less anywhere else."""
+    solution = dujax.worst_case(utilities.Quadratic(0.0, 1.0), distortions.DualPower(2.0), STANDARD)
+    assert solution.value == pytest.approx(2, abs=1e-5)
+    assert solution.certified and not solution.attained
+
+
+class Family(eqx.Module):
+    """Several shapes in one, so that they share a compilation."""
+
+    weights: jax.Array
+
+    def __call__(self, x):
+        size = jnp.where(self.weights[3] == 0, 0, abs(x))
+        hole = 0 * jnp.sqrt(jnp.where(self.weights[4] == 0, 1, x))
+        shapes = [jnp.logaddexp(x, 0), jnp.tanh(x), jnp.maximum(x - 0.7, 0), size**2.5, hole]
+        shapes += [jnp.exp(-(((x - 1.2345) / 0.002) ** 2))]
+        return self.weights[:-1] @ jnp.stack(shapes) + jnp.expm1(
+            jax.lax.stop_gradient(self.weights[-1]) * x
+        )
+
+
+def _member(weights):
+    return utilities.Custom(Family(jnp.pad(jnp.asarray(weights, float), (0, 7 - len(weights)))))
+
+
+def _custom(weights, level=0.8, moments=STANDARD, **options):
+    return dujax.worst_case(_member(weights), distortions.CVaR(level), moments, **options)
+
+
+def test_a_custom_kink_gives_scarfs_bound():
+    solution = _custom([0, 0, 1, 0, 0], level=0.0)
+    assert solution.value == pytest.approx((np.hypot(1, 0.7) - 0.7) / 2, abs=1e-8)
+    assert solution.certified
+
+
+def test_a_concave_stretch_gives_cantellis_law():
+    solution = _custom([0, 1, 0, 0, 0])
+    assert solution.value == pytest.approx(np.tanh(2), abs=1e-8)
+    assert solution.certified and solution.attained
+
+
+def test_gradient_reaches_a_modules_parameters():
+    def value(x):
+        return _custom(x[:3], x[3], dujax.Moments(x[4], x[5])).value
+
+    x = np.array([0.8, -0.5, 0.4, 0.6, -0.2, 1.3])
+    np.testing.assert_allclose(jax.grad(value)(x), differences(value, x, 1e-4), atol=1e-4)
+
+
+def test_a_peak_narrower_than_the_mesh_is_found():
+    """By Cantelli's inequality, a mass of 1 / (1 + z²) can sit on the peak at z."""
+    solution = _custom([0, 0, 1e-9, 0, 0, 1], level=0.5)
+    assert solution.bound >= 2 / (1 + 1.2345**2)
+    assert _custom([0, 0, 0.1, 0, 0, 1], level=0.5).value >= 2 / (1 + 1.2345**2)
+
+
+@pytest.mark.parametrize("weights", [[0, 0, 0, 1e-3], [0] * 6 + [0.2], [0] * 6 + [900]])
+def test_growth_faster_than_quadratic_is_infinite(weights):
+    solution = _custom(weights)
+    assert solution.value == np.inf and solution.result == dujax.RESULTS.unbounded
+
+
+def test_a_utility_that_gives_nan_is_an_error():
+    with pytest.raises(ValueError, match="the utility gives NaN"):
+        _custom([1, 0, 0, 0, 1])
+    assert _custom([1, 0, 0, 0, 1], throw=False).result == dujax.RESULTS.invalid_input
+
+
+def test_no_law_beats_the_bound_of_a_custom_utility():
+    rng = np.random.default_rng(0)
+    for _ in range(12):
+        weights, level = rng.normal(size=3), rng.uniform(0, 0.95)
+        parts = _member(weights), distortions.CVaR(level)
+        solution = _custom(weights, level)
+        assert_sound(solution, *parts, STANDARD)
+        for _ in range(40):
+            masses, levels = rng.dirichlet([0.5] * 3), rng.normal(size=3)
+            levels = levels - masses @ levels
+            law = dujax.Law(masses, levels / np.sqrt(masses @ levels**2))
+            assert dujax.evaluate(*parts, law) <= solution.bound
