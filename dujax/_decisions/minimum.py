@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .constraints import Constraints
 from .descent import Descent, MinimumResults, Run, Scalar

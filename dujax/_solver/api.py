@@ -111,10 +111,8 @@ def _extreme_case(
 ) -> Solution:
     if tolerance is None:
         tolerance = CURVED_TOLERANCE if problem.is_curved else LINEAR_TOLERANCE
-    tolerance, max_steps = (
-        checks.scalar("tolerance", tolerance),
-        checks.scalar("max_steps", max_steps),
-    )
+    tolerance = checks.scalar("tolerance", tolerance)
+    max_steps = checks.scalar("max_steps", max_steps)
     rules = checks.positive("tolerance", tolerance), checks.nonnegative("max_steps", max_steps)
     checks.enforce("solver", rules)
     throw = throw and may_throw()
@@ -126,8 +124,8 @@ def _extreme_case(
     )
     outcome, faults = _search(frozen, tolerance, max_steps, resolution)
     if throw and not checks.is_traced(faults):
-        for fault in np.flatnonzero(faults):
-            raise ValueError(f"dujax: {_messages(frozen)[fault]}.")
+        if (broken := np.asarray(faults)).any():
+            raise ValueError(f"dujax: {_messages(frozen)[broken.argmax()]}.")
         throw = False
     return _solution(problem, outcome, faults, throw)
 
@@ -160,9 +158,8 @@ def _sizes(problem: Problem, resolution: int | None) -> tuple[int, int]:
         )
     if not is_fast or problem.distortion.is_curved:
         return int(resolution), 1
-    return int(resolution), max(
-        1, _CACHED_CELLS // (max(crossings.assignments(problem), 16) * (breaks + 1))
-    )
+    cells = max(crossings.assignments(problem), 16) * (breaks + 1)
+    return int(resolution), max(1, _CACHED_CELLS // cells)
 
 
 def _precision(problem: Problem) -> Any:

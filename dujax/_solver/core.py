@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from . import corridors, crossings, spare
 from .implicit import Answer, in_callers_units
-from .polish import escape_rate, free_edges
+from .polish import free_edges, value_of
 from .setting import Setting, prepare
 from .staircase import Staircase, pick
 from .standard import Problem, standardise
@@ -55,17 +55,17 @@ def solve(
     else:
         point, bound = corridors.search(setting, aim, tolerance, max_steps, rounding)
         most_free = free_edges(setting)
-    point = _finish(setting, point, is_constant)
 
-    value = setting.value(point.law, point.place)
-    value += jnp.where(point.escape > 0, point.escape * escape_rate(setting, point.place), 0)
+    # Finishing changes no value, so a caller who reads only that does not pay for it.
+    value = jnp.where(is_constant, 0, value_of(setting, point))
+    point = _finish(setting, point, is_constant)
     size = jnp.maximum(1, abs(value))
     gap = jnp.maximum(bound - value, 0) + _ROUNDING * size
     gap = jnp.where(
         is_constant, 0, jnp.where(setting.ends.provable & ~jnp.isnan(gap), gap, jnp.inf)
     )
     whole = problem.distortion(jnp.ones(()))
-    value = problem.utility(view.origin) * whole + problem.sign * view.scale * value * ~is_constant
+    value = problem.utility(view.origin) * whole + problem.sign * view.scale * value
     system = identify(setting, point, most_free)
     return Outcome(
         in_callers_units(problem, system, point, value),

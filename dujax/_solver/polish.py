@@ -61,8 +61,7 @@ def score(setting: Setting, point: Point) -> Array:
     """The value of a point that has the right moments, and -inf for any other."""
     problem = setting.view.problem
     sizes = jnp.array([1 + abs(problem.targets.get(k, 0)) for k in range(1, problem.order + 1)])
-    value = setting.value(point.law, point.place)
-    value += jnp.where(point.escape > 0, point.escape * escape_rate(setting, point.place), 0)
+    value = value_of(setting, point)
     feasible = (abs(moment_errors(problem, point)) <= _FEASIBLE * sizes).all()
     lower, upper = setting.view.moved(point.place).support
     feasible &= (point.law.levels[0] >= lower - 1e-12) & (point.law.levels[-1] <= upper + 1e-12)
@@ -70,9 +69,13 @@ def score(setting: Setting, point: Point) -> Array:
     return jnp.where(feasible & ~jnp.isnan(value), value, -jnp.inf)
 
 
-def escape_rate(setting: Setting, place: Array) -> Array:
+def value_of(setting: Setting, point: Point) -> Array:
+    """What the law pays, and what the part of the top moment that escapes earns."""
     view = setting.view
-    return setting.ends.rate * (view.moved(place).std / view.std) ** view.problem.order
+    rate = setting.ends.rate * (view.moved(point.place).std / view.std) ** view.problem.order
+    return setting.value(point.law, point.place) + jnp.where(
+        point.escape > 0, point.escape * rate, 0
+    )
 
 
 def polish(setting: Setting, draft: Draft, size: int) -> tuple[Point, Array, Array]:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .devices import Runner, Team
 from .fingerprint import fingerprint
