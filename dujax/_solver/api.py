@@ -17,7 +17,7 @@ from .._model.law import Law
 from .._model.moments import Moments
 from .._model.solution import RESULTS, Solution
 from .._model.utility import AbstractUtility
-from . import core, crossings
+from . import compiled, core, crossings
 from .cells import corners
 from .implicit import attach
 from .sealed import sealed
@@ -122,12 +122,18 @@ def _extreme_case(
     frozen, tolerance, max_steps = jax.tree.map(
         _without_derivative, (problem, tolerance, max_steps)
     )
-    outcome, faults = _search(frozen, tolerance, max_steps, resolution)
-    if throw and not checks.is_traced(faults):
-        if (broken := np.asarray(faults)).any():
-            raise ValueError(f"dujax: {_messages(frozen)[broken.argmax()]}.")
-        throw = False
-    return _solution(problem, outcome, faults, throw)
+    outcome, faults = compiled.call(_search, frozen, tolerance, max_steps, resolution)
+    if throw and checks.is_traced(faults):
+        faults = _raise_at_run_time(faults, _messages(frozen))
+    elif throw and (broken := np.asarray(faults)).any():
+        raise ValueError(f"dujax: {_messages(frozen)[broken.argmax()]}.")
+    return compiled.call(_solution, problem, outcome, faults)
+
+
+@eqx.filter_jit
+def _raise_at_run_time(faults: Array, messages: list[str]) -> Array:
+    messages = [f"dujax: {text}. Pass `throw=False` to get NaN instead." for text in messages]
+    return eqx.branched_error_if(faults, faults.any(), jnp.argmax(faults), messages)
 
 
 def _without_derivative(leaf: Any) -> Any:
@@ -176,7 +182,6 @@ def _messages(problem: Problem) -> list[str]:
     return [rule.message for rule in _rules(problem)] + [_BROKEN_UTILITY]
 
 
-@eqx.filter_jit
 def _search(
     problem: Problem, tolerance: Array, max_steps: Array, resolution: int | None
 ) -> tuple[core.Outcome, Bool[Array, " rules"]]:
@@ -195,13 +200,8 @@ def _search(
     return outcome, jnp.append(faults, outcome.is_broken)
 
 
-@eqx.filter_jit
-def _solution(problem: Problem, outcome: core.Outcome, faults: Array, throw: bool) -> Solution:
+def _solution(problem: Problem, outcome: core.Outcome, faults: Array) -> Solution:
     valid, sign = ~faults.any(), problem.sign
-    if throw:
-        cure = "Pass `throw=False` to get NaN instead."
-        messages = [f"dujax: {text}. {cure}" for text in _messages(problem)]
-        valid = eqx.branched_error_if(valid, ~valid, jnp.argmax(faults), messages)
     usable, unbounded = valid & ~outcome.unbounded, valid & outcome.unbounded
 
     # Masks on both sides keep a failed lane's NaN out of every tangent and cotangent.
