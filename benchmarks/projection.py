@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from benchmarks._harness import Row, best_time, duration
+from benchmarks._harness import Row, best_times, duration
 from dujax import isotonic_projection
 
 SHORT, LONG = 10_000, 1_000_000
@@ -44,7 +44,7 @@ def _race(make: Input, count: int, n: int, batched: bool = False) -> Race:
         return [isotonic_regression(row, weights=masses).x for row, masses in rows]
 
     difference = np.abs(np.reshape(ours(), values.shape) - scipy()).max()
-    return Race(best_time(ours), best_time(scipy), float(difference))
+    return Race(*best_times(ours, scipy), float(difference))
 
 
 def _long_rows(name: str, make: Input) -> list[Row]:
