@@ -104,12 +104,29 @@ class System(NamedTuple):
         moves = jnp.where(
             edge == self.free_edges[:, None], shift.border[: len(self.free_edges), None], 0
         )
-        moves, pins = moves.sum(0), corners(problem.weights)
-        if len(pins):
-            moves += jnp.where(
-                self.edge_pins >= 0, (pins - lax.stop_gradient(pins))[self.edge_pins], 0
-            )
-        return moves
+        return moves.sum(0) + self.pin_moves(problem)
+
+    def pin_moves(self, problem: Problem) -> Float[Array, " steps+1"]:
+        """Zeros, with the derivative of the corner to which each edge is pinned."""
+        pins = corners(problem.weights)
+        if len(pins) == 0:
+            return jnp.zeros(len(self.edge_pins), self.scale.dtype)
+        return jnp.where(self.edge_pins >= 0, (pins - lax.stop_gradient(pins))[self.edge_pins], 0)
+
+    def spread_value(self, problem: Problem, shift: Shift, payoffs: Array) -> Array:
+        """What the steps pay under the density of φ.
+
+        Each free edge hands the weight that it passes from one step to the other. A shift then
+        needs φ's derivatives at those few edges alone, however long the staircase.
+        """
+        masses, moves, weights = self.point.law.masses, self.pin_moves(problem), problem.weights
+        heads, tails = running(masses) + moves, remaining(masses) - moves
+        value = jnp.sum(weights.weights_between(heads, tails) * payoffs)
+        edge, is_free = self.free_edges, self.free_edges > 0
+        moves = jnp.where(is_free, shift.border[: len(edge)], 0)[:, None] * np.array([0, 1], bool)
+        heads, tails = (jnp.where(is_free, part[edge], 0.5)[:, None] for part in (heads, tails))
+        passed = jax.vmap(weights.weights_between)(heads + moves, tails - moves)[:, 0]
+        return value + jnp.sum(passed * (payoffs[edge - 1] - payoffs[edge]))
 
     def shifted(self, problem: Problem, shift: Shift) -> Point:
         (masses, levels), multipliers, escape, place = self.point
@@ -143,9 +160,7 @@ class System(NamedTuple):
             payoffs = jnp.where(knot >= 0, sign * (heights[knot] - base) / self.scale, payoffs)
         value = jnp.sum(atoms * payoffs[self.reads]) if len(atoms) else jnp.zeros_like(base)
         if weights.has_density:
-            masses, moves = self.point.law.masses, self.edge_moves(problem, shift)
-            between = weights.weights_between(running(masses) + moves, remaining(masses) - moves)
-            value += jnp.sum(between * payoffs)
+            value += self.spread_value(problem, shift, payoffs)
         if weights.is_curved:
             exponents = ends.local_exponents(weights, self.end_masses)
             bonus = ends.tail_bonus(weights, self.end_masses, self.growth, exponents)
