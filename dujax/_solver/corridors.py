@@ -15,19 +15,23 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._model.moment_space import feasible_law
-from . import boxes, corridor, ends, lattice
+from . import boxes, corridor, ends, forks, lattice
 from .cells import reach
-from .corridor import Corridor
+from .corridor import Corridor, Fork
 from .cutting_planes import Column, Goal, Mixture, minimise
 from .lattice import Lattice
+from .paths import Windows, best_path
 from .polish import Draft, merit_of, polish, score
 from .setting import Setting, sample_levels
 from .staircase import Staircase, pick
 from .standard import Problem, substitute
 from .stationarity import Point
 
-_FORK_LEVELS = 10
-"""So many of a node's latest fork levels are knots. An older limit is rounded outwards."""
+_FORK_LEVELS = 16
+"""So many of a node's limits are knots. Any older one is rounded outwards."""
+
+_STALLS = 2
+"""After so many forks in a row that gained nothing, one is chosen by another rule."""
 
 _LAW_LEVELS = 14
 """So many levels of the best law are knots, at which the lattice then has no excess."""
@@ -40,6 +44,9 @@ _STRIKES = 6
 
 _IDLE = 0.03
 """A smaller share of a node's gap is not worth acting on."""
+
+_POLISH_EVERY = 4
+"""A mixture whose own law is worse than the best one is polished only once in so many steps."""
 
 _PATIENCE = 100
 """After about so many steps, the aim starts to give way towards the tolerance."""
@@ -55,8 +62,7 @@ class _Node(NamedTuple):
     forks: Float[Array, " forks"]
     multipliers: Float[Array, " order"]
     strikes: Array
-    narrowed: Array
-    """+1 if the fork that made this node narrowed a jump, -1 if it split a level, else 0."""
+    stalls: Array
 
 
 class _Best(NamedTuple):
@@ -92,7 +98,7 @@ def search(
         corridor.whole(setting.cells),
         jnp.array([[0.0, 0.0], [1.0, 1.0]]),
         jnp.sinh(np.linspace(-2.2, 2.2, _fresh_knots(problem) + _OLDER_KNOTS)),
-        jnp.zeros(_FORK_LEVELS),
+        jnp.full(_FORK_LEVELS, jnp.nan),
         start * (1 + 2 * jnp.maximum(setting.ends.rate, 0)),
         jnp.asarray(0),
         jnp.asarray(0),
@@ -101,8 +107,12 @@ def search(
     nodes = jax.tree.map(lambda part: jnp.broadcast_to(part, (slots, *part.shape)), root)
     bounds = jnp.full(slots, -jnp.inf).at[0].set(jnp.where(unique, best.value, jnp.inf))
 
+    def room(state: _State) -> Array:
+        """The part of the tolerance that the cells of φ leave."""
+        return jnp.fmax(tolerance - (state.best.cell_value - state.best.value), tolerance / 4)
+
     def slack(state: _State) -> Array:
-        return jnp.minimum(aim * (1 + (state.steps / _PATIENCE) ** 4), 0.8 * tolerance)
+        return jnp.minimum(aim * (1 + (state.steps / _PATIENCE) ** 4), 0.8 * room(state))
 
     def unfinished(state: _State) -> Array:
         is_open = state.bounds.max() > _cutoff(state.best, slack(state))
@@ -110,7 +120,7 @@ def search(
 
     state = lax.while_loop(
         unfinished,
-        lambda state: _expand(setting, state, slack(state), tolerance),
+        lambda state: _expand(setting, state, slack(state), room(state)),
         _State(nodes, bounds, jnp.asarray(-jnp.inf), best, jnp.asarray(0)),
     )
     return state.best.point, jnp.maximum(state.bounds.max(), state.closed) + unseen
@@ -192,10 +202,10 @@ def _relax(
     is_empty = (
         jnp.maximum(low, view.support[0]) > jnp.minimum(high, view.support[1]) + 1e-12
     ).any()
-    window = points.window(low, high)
+    windows = Windows(masses, weights, *points.window(low, high))
 
     def oracle(multipliers: Array) -> tuple[Array, Column]:
-        value, path = points.best_path(points.prices(multipliers), masses, weights, *window)
+        value, path = best_path(windows, points.payoffs, points.prices(multipliers))
         column = Column(weights @ points.payoffs[path], points.powers[:, path] @ masses, path)
         return jnp.where(is_empty, -jnp.inf, value), column
 
@@ -224,9 +234,17 @@ def _expand(setting: Setting, state: _State, slack: Array, tolerance: Array) -> 
     bound = jnp.fmin(mixture.bound, before)
 
     def pursue() -> tuple[_Best, _Node, Array]:
-        best = _improve(setting, node, points, mixture, state.best)
+        gap = bound - state.best.cell_value
+        stalls = jnp.where(before - bound < _IDLE * gap, node.stalls + 1, 0)
+        fork, excess = forks.choose(node.corridor, points, mixture, stalls >= _STALLS)
+        best = lax.cond(
+            (excess <= gap) | (state.steps % _POLISH_EVERY == 0),
+            lambda: _improve(setting, node, points, mixture, state.best),
+            lambda: state.best,
+        )
+        parent = node._replace(stalls=stalls % _STALLS)
         return best, *_children(
-            setting, node, points, mixture, (before, bound), (state.best, best), tolerance
+            setting, parent, points, mixture, fork, (before, bound), (state.best, best), tolerance
         )
 
     def prune() -> tuple[_Best, _Node, Array]:
@@ -275,6 +293,7 @@ def _children(
     node: _Node,
     points: Lattice,
     mixture: Mixture,
+    fork: Fork,
     bounds: tuple[Array, Array],
     bests: tuple[_Best, _Best],
     tolerance: Array,
@@ -296,10 +315,6 @@ def _children(
     box_error = (targets @ multipliers).max() - (
         boxes.hull(view, jnp.stack([centre, centre]))[0] @ multipliers
     ).max()
-    # A kind of fork that has just gained nothing gives way to the other kind.
-    urge = -node.narrowed * (before - bound < _IDLE * gap)
-    is_curved = view.problem.distortion.is_curved
-    fork = corridor.choose(cells, points, mixture.paths, mixture.shares, is_curved, urge)
 
     # Much better multipliers are worth a second look before anything is split.
     again = (best.value - old.value > gap) | ~mixture.is_feasible
@@ -308,16 +323,16 @@ def _children(
     by_fork = ~again & ~coarse & ~by_box & fork.exists
     divides = by_box | by_fork
     strikes = jnp.where(divides | (gap < 0.5 * (before - old.cell_value)), 0, node.strikes + 1)
-    if is_curved:  # No mesh follows a continuous law to the aim, so being certified is enough.
+    # No mesh follows a continuous law to the aim, so being certified is enough.
+    if view.problem.distortion.is_curved:
         strikes = jnp.where(coarse & ~again & (gap < tolerance / 2), _STRIKES + 1, strikes)
     fresh = _fresh_knots(view.problem)
     mesh = jnp.append(points.refined(multipliers, mass, weight, fresh), node.mesh[:-fresh])
     refined = node._replace(
         mesh=jnp.where(mixture.is_feasible & (lattice_error > _IDLE * gap), mesh, node.mesh),
-        forks=jnp.where(by_fork, _remember(node.forks, fork.level), node.forks),
+        forks=jnp.where(by_fork, _remember(node, fork.level), node.forks),
         multipliers=multipliers,
         strikes=strikes,
-        narrowed=by_fork * (2 * fork.narrows - 1),
     )
     side = boxes.widest_side(view, node.box, places, mixture.target_shares)
 
@@ -330,5 +345,9 @@ def _children(
     return jax.vmap(child)(jnp.array([False, True])), jnp.stack([strikes <= _STRIKES, divides])
 
 
-def _remember(levels: Array, level: Array) -> Array:
-    return jnp.where((levels == level).any(), levels, jnp.append(level, levels[:-1]))
+def _remember(node: _Node, level: Array) -> Array:
+    """The node's fork levels, newest first, without one that limits nothing or else the oldest."""
+    limits, slot = jnp.append(node.corridor.low, node.corridor.high), jnp.arange(_FORK_LEVELS)
+    in_use = (node.forks[:, None] == limits).any(1) & (node.forks != level)
+    dropped = jnp.where(in_use, _FORK_LEVELS, slot).min()
+    return jnp.where(slot <= dropped, jnp.append(level, node.forks[:-1]), node.forks)

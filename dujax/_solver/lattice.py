@@ -59,25 +59,6 @@ class Lattice(NamedTuple):
     def prices(self, multipliers: Float[Array, " order"]) -> Float[Array, " points"]:
         return (multipliers[:, None] * self.powers).sum(0)
 
-    def best_path(
-        self, prices: Array, masses: Array, weights: Array, first: Array, last: Array
-    ) -> tuple[Array, Int[Array, " cells"]]:
-        """The highest Lagrangian over nondecreasing points, one in each cell's window."""
-        point = jnp.arange(len(prices))
-
-        def forward(best: Array, cell: tuple[Array, ...]) -> tuple[Array, Array]:
-            mass, weight, first, last = cell
-            gains = best + weight * self.payoffs - mass * prices
-            best = lax.cummax(jnp.where((point >= first) & (point <= last), gains, -jnp.inf))
-            return best, best
-
-        def backward(at: Array, best: Array) -> tuple[Array, Array]:
-            at = (best < best[at]).sum(dtype=jnp.int32)
-            return at, at
-
-        best, table = lax.scan(forward, jnp.zeros_like(prices), (masses, weights, first, last))
-        return best[-1], lax.scan(backward, jnp.int32(len(prices) - 1), table, reverse=True)[1]
-
     def usage(self, paths: Int[Array, "paths cells"], amounts: Array) -> Float[Array, " points"]:
         """The sum of `amounts` at each point."""
         return jnp.zeros_like(self.payoffs).at[paths].add(amounts)
