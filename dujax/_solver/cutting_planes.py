@@ -14,6 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from . import native
+
 _KEPT_PATHS = 24
 _MOST_ROUNDS = 120
 _MOST_PIVOTS = 40
@@ -111,8 +113,9 @@ def _simplex(entries: Array, costs: Array, basis: Array) -> tuple[Array, Array, 
 
     def gains(basis: Array, inverse: Array) -> Array:
         duals = (costs[basis][:, None] * inverse).sum(0)
+        is_basic = (jnp.arange(len(costs))[:, None] == basis).any(1)
         noise = 1e-13 * (1 + abs(costs) + abs(entries * duals).sum(1))
-        return (costs - (entries * duals).sum(1) - noise).at[basis].set(0)
+        return jnp.where(is_basic, 0, costs - (entries * duals).sum(1) - noise)
 
     def pivot(state: tuple[Array, ...]) -> tuple[Array, ...]:
         basis, inverse, gain, pivots = state
@@ -129,10 +132,11 @@ def _simplex(entries: Array, costs: Array, basis: Array) -> tuple[Array, Array, 
         return basis, inverse, gains(basis, inverse) * limiting.any(), pivots + 1
 
     inverse = jnp.linalg.inv(entries[basis].T)
-    basis, inverse, _, _ = lax.while_loop(
+    basis, inverse, _, _ = native.while_loop(
         lambda state: (state[2].max() > 0) & (state[3] < _MOST_PIVOTS),
         pivot,
         (basis, inverse, gains(basis, inverse), jnp.asarray(0)),
+        entries.size,
     )
     return basis, inverse[:, -2] + inverse[:, -1], (costs[basis][:, None] * inverse).sum(0)
 

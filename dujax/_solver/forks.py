@@ -84,7 +84,7 @@ def _claims(
 def _middle(
     corridor: Corridor, crossings: Int[Array, " paths"], shares: Array
 ) -> tuple[Array, Array]:
-    """A cell and a share of it, among the disputed cells: at an atom or a corner if there is one."""
+    """A cell and a share of it, among the disputed cells: at an atom or a corner if possible."""
     cell, sizes = jnp.arange(len(corridor.masses)), corridor.masses + corridor.weights
     edges, first, last = running(sizes), crossings.min(), crossings.max()
     goal = 0.25 * (edges[first] + edges[last]) + 0.5 * (shares * edges[crossings]).sum()

@@ -32,9 +32,9 @@ def blossoms(low: Array, high: Array, degree: int) -> Float[Array, "*shape degre
     for j, k, i in np.ndindex(table.shape):
         if i <= k:
             table[j, k, i] = math.comb(j, i) * math.comb(degree - j, k - i) / math.comb(degree, k)
-    products = [[high**i * low ** max(k - i, 0) for i in orders] for k in orders]
-    products = jnp.stack([jnp.stack(row, -1) for row in products], -2)
-    return (table * products[..., None, :, :]).sum(-1)
+    products = (jnp.stack([high**i * low ** max(k - i, 0) for k in orders], -1) for i in orders)
+    terms = [table[..., i] * product[..., None, :] for i, product in enumerate(products)]
+    return sum(terms[1:], terms[0])
 
 
 class Lattice(NamedTuple):

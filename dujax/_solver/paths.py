@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from . import native
+
 
 class Windows(NamedTuple):
     """Cells, with the first and the last point that each may take."""
@@ -37,8 +39,8 @@ def best_path(
         for part, pad in zip(passing, padding, strict=True)
     ]
 
-    def advance(diagonal: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        best, taken = state
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        diagonal, best, taken = state
         start = count + size - 1 - diagonal
         moving = [
             lax.dynamic_slice_in_dim(part, start, lanes, allow_negative_indices=False)
@@ -52,11 +54,11 @@ def best_path(
         gain = jnp.where(
             (first <= point) & (point <= last), before + weight * payoff - mass * price, -jnp.inf
         )
-        return jnp.maximum(gain, below), _written(taken, diagonal, gain > below)
+        return diagonal + 1, jnp.maximum(gain, below), _written(taken, diagonal, gain > below)
 
     diagonals = count + size - 1
-    state = jnp.full(lanes, initial, float), jnp.zeros((diagonals, lanes), bool)
-    best, taken = lax.fori_loop(0, diagonals, advance, state)
+    state = jnp.int32(0), jnp.full(lanes, initial, float), jnp.zeros((diagonals, lanes), bool)
+    _, best, taken = native.while_loop(lambda state: state[0] < diagonals, advance, state, lanes)
     return best[-1], _retrace(taken, count, size, by_cell)
 
 

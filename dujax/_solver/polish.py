@@ -27,7 +27,7 @@ _TIE = 1e-10
 """Values this close are equal."""
 
 _NEWTON_STEPS, _REPAIR_STEPS = 10, 3
-_DAMPING, _SLACK = 1e-9, 1e-14
+_DAMPING, _SLACK, _STILL = 1e-9, 1e-14, 1e-11
 
 
 class _Reading(NamedTuple):
@@ -82,14 +82,18 @@ def polish(setting: Setting, draft: Draft, size: int) -> tuple[Point, Array, Arr
     """The best law of at most `size` steps that this draft leads to, its value, and its merit."""
 
     def attempt(reading: _Reading) -> tuple[Point, Array, Array]:
-        def step(index: Array, state: tuple[Point, Array]) -> tuple[Point, Array]:
+        def step(state: tuple[Array, Point, Array]) -> tuple[Array, Point, Array]:
+            index, old, unrest = state
             optimising = reading.optimise & (index < _NEWTON_STEPS)
-            point = _fused(setting, state[0], optimising * reading.merge / 4)
-            point, unrest = _newton(setting, point, optimising)
-            return point, jnp.where(optimising, unrest, state[1])
+            point = _fused(setting, old, optimising * reading.merge / 4)
+            point, move = _newton(setting, point, optimising)
+            stage_end = jnp.where(optimising, _NEWTON_STEPS, last)
+            index = jnp.where(_is_still(old, point), stage_end, index + 1)
+            return index, point, jnp.where(optimising, move, unrest)
 
-        start = (_read(setting, draft, reading, size), jnp.asarray(jnp.inf))
-        point, unrest = lax.fori_loop(0, _NEWTON_STEPS + _REPAIR_STEPS, step, start)
+        last = _NEWTON_STEPS + _REPAIR_STEPS
+        start = jnp.asarray(0), _read(setting, draft, reading, size), jnp.asarray(jnp.inf)
+        _, point, unrest = lax.while_loop(lambda state: state[0] < last, step, start)
         settled = unrest < 1e-6
         point = point._replace(multipliers=jnp.where(settled, point.multipliers, draft.multipliers))
         return point, score(setting, point), settled
@@ -99,6 +103,13 @@ def polish(setting: Setting, draft: Draft, size: int) -> tuple[Point, Array, Arr
     merits = jax.vmap(merit_of)(points, values, settled)
     best = jnp.argmax(merits)
     return jax.tree.map(lambda part: part[best], points), values[best], merits[best]
+
+
+def _is_still(old: Point, new: Point) -> Array:
+    """Whether a step changed the point by rounding alone, so that further ones would too."""
+    before, after = (jnp.hstack(jax.tree.leaves(point)) for point in (old, new))
+    is_mass = jnp.arange(len(before)) < len(old.law.masses)
+    return (abs(after - before) <= _STILL * (abs(before) + ~is_mass)).all()
 
 
 def _is_remote(law: Staircase) -> Bool[Array, " steps"]:

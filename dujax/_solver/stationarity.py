@@ -214,7 +214,8 @@ class System(NamedTuple):
                 jnp.full(size - len(self.free_edges) - problem.order, -damping, masses.dtype),
             ]
         )
-        schur = corner + jnp.diag(regulariser) - (coupling[:, None] * (coupling / diagonal)).sum(-1)
+        through_levels = jnp.matmul(coupling, (coupling / diagonal).T, precision="highest")
+        schur = corner + jnp.diag(regulariser) - through_levels
 
         def inverse(rhs: Shift) -> Shift:
             reduced = rhs.border - (coupling * (rhs.levels / diagonal)).sum(1)
