@@ -26,7 +26,7 @@ from .throwing import may_throw
 
 LINEAR_TOLERANCE, CURVED_TOLERANCE = 1e-6, 1e-4
 MAX_STEPS = 2000
-FINE_RESOLUTION, COARSE_RESOLUTION = 8192, 1024
+FINE_RESOLUTION, COARSE_RESOLUTION = 8192, 1536
 """The cells of a curved φ in the search over crossings, and in the search over corridors."""
 
 MOST_KNOTS, MOST_CORNERS = 256, 128
@@ -68,7 +68,7 @@ def worst_case(
             deviation times U's steepest slope. The default is 1e-6, or 1e-4 if U or φ is curved.
         max_steps: The most nodes that the search may visit.
         resolution: The number of cells that stand for a curved φ. The default is 8,192 for the
-            built-in piecewise-linear utilities with at most one convex kink, and 1,024 otherwise.
+            built-in piecewise-linear utilities with at most one convex kink, and 1,536 otherwise.
 
     Returns:
         The solution. It is in float32 if any array given is, and otherwise in JAX's default type.

@@ -59,18 +59,18 @@ def solve(
     # Finishing changes no value, so a caller who reads only that does not pay for it.
     value = jnp.where(is_constant, 0, value_of(setting, point))
     point = _finish(setting, point, is_constant)
-    size = jnp.maximum(1, abs(value))
-    gap = jnp.maximum(bound - value, 0) + _ROUNDING * size
+    gap = jnp.maximum(bound - value, 0) + _ROUNDING * jnp.maximum(1, abs(value))
     gap = jnp.where(
         is_constant, 0, jnp.where(setting.ends.provable & ~jnp.isnan(gap), gap, jnp.inf)
     )
+    certified = gap <= tolerance * problem.gap_unit(value)
     whole = problem.distortion(jnp.ones(()))
     value = problem.utility(view.origin) * whole + problem.sign * view.scale * value
     system = identify(setting, point, most_free)
     return Outcome(
         in_callers_units(problem, system, point, value),
         gap * view.scale,
-        gap <= tolerance * (size if problem.is_curved else 1),
+        certified,
         is_constant | (_is_attained(problem, point) & ~unbounded),
         unbounded,
         setting.is_broken,

@@ -109,7 +109,8 @@ def search(
 
     def room(state: _State) -> Array:
         """The part of the tolerance that the cells of φ leave."""
-        return jnp.fmax(tolerance - (state.best.cell_value - state.best.value), tolerance / 4)
+        allowed = tolerance * problem.gap_unit(state.best.value)
+        return jnp.fmax(allowed - (state.best.cell_value - state.best.value), allowed / 4)
 
     def slack(state: _State) -> Array:
         return jnp.minimum(aim * (1 + (state.steps / _PATIENCE) ** 4), 0.8 * room(state))
@@ -141,7 +142,7 @@ def _with_peaks(setting: Setting) -> tuple[Setting, Array]:
 
 def _fresh_knots(problem: Problem) -> int:
     """How many knots a refinement places."""
-    return 384 if problem.distortion.is_curved else 24
+    return 576 if problem.distortion.is_curved else 24
 
 
 def _first_law(setting: Setting, size: int, rounding: float) -> tuple[_Best, Array]:
@@ -318,14 +319,18 @@ def _children(
 
     # Much better multipliers are worth a second look before anything is split.
     again = (best.value - old.value > gap) | ~mixture.is_feasible
-    coarse = (lattice_error > 0.3 * gap) & ~(fork.exists & (node.strikes > _STRIKES // 2))
+    try_fork = fork.exists & (node.strikes > _STRIKES // 2)
+    if view.problem.distortion.is_curved:  # There the mesh may leave a gap that no fork closes.
+        try_fork &= lattice_error < gap
+    coarse = (lattice_error > 0.3 * gap) & ~try_fork
     by_box = ~again & ~coarse & (box_error > 0.3 * gap)
     by_fork = ~again & ~coarse & ~by_box & fork.exists
     divides = by_box | by_fork
     strikes = jnp.where(divides | (gap < 0.5 * (before - old.cell_value)), 0, node.strikes + 1)
     # No mesh follows a continuous law to the aim, so being certified is enough.
     if view.problem.distortion.is_curved:
-        strikes = jnp.where(coarse & ~again & (gap < tolerance / 2), _STRIKES + 1, strikes)
+        enough = gap < jnp.where(strikes > 0, 0.9, 0.5) * tolerance
+        strikes = jnp.where(coarse & ~again & enough, _STRIKES + 1, strikes)
     fresh = _fresh_knots(view.problem)
     mesh = jnp.append(points.refined(multipliers, mass, weight, fresh), node.mesh[:-fresh])
     refined = node._replace(

@@ -103,6 +103,10 @@ class Problem(eqx.Module):
     def is_curved(self) -> bool:
         return self.utility.is_curved or self.distortion.is_curved
 
+    def gap_unit(self, value: Array) -> Array | int:
+        """What a tolerance is multiplied by. A curved problem's errors grow with its value."""
+        return jnp.maximum(1, abs(jnp.nan_to_num(value, neginf=0))) if self.is_curved else 1
+
     def locate(self, place: Float[Array, " 2"]) -> tuple[Array, Array]:
         """The mean and deviation at `place` in the unit square of their intervals.
 
