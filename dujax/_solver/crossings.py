@@ -63,10 +63,11 @@ def _list(view: Standard, cells: Cells) -> tuple[Assigned, Multipliers, Array]:
     def assigned(choice: Array) -> Assigned:
         return assign(regions, view.support[1], cells.masses, weights, choice)
 
-    solved = jax.vmap(lambda choice: optimise(assigned(choice)))(choices)
+    listed = jax.vmap(assigned, out_axes=-1)(choices)
+    solved = optimise(listed)
     best = jnp.argmax(solved.value - solved.multipliers.doubt)
-    multipliers = jax.tree.map(lambda part: part[best], solved.multipliers)
-    return assigned(jnp.asarray(choices)[best]), multipliers, solved.bound.max()
+    chosen = jax.tree.map(lambda part: part[..., best], (listed, solved.multipliers))
+    return *chosen, solved.bound.max()
 
 
 def _point(assigned: Assigned, multipliers: Multipliers, prices: Array) -> Point:

@@ -105,8 +105,10 @@ class Solved(NamedTuple):
 
 
 def optimise(assigned: Assigned, start: Multipliers | None = None) -> Solved:
+    """Solve one assignment, or many that lie along the last axis."""
     cells = assigned.concave
-    multipliers, hopeless = solve(cells, start or Multipliers(*jnp.full(2, jnp.nan)))
+    unknown = jnp.full_like(cells.upper, jnp.nan)
+    multipliers, hopeless = solve(cells, start or Multipliers(unknown, unknown))
     levels = cells.levels(*multipliers)
     mean, variance = total(cells.masses * levels), total(cells.masses * levels**2)
     feasible = ~hopeless & (abs(mean) < _FEASIBLE * (1 + abs(multipliers.prices[0])))
