@@ -58,7 +58,7 @@ def _list(view: Standard, cells: Cells) -> tuple[Assigned, Multipliers, Array]:
     regions, weights = cut(view), cells.weights + cells.edge_atoms
     # Below the first atom there is no weight, so nothing is lost by leaving it in the first region.
     choices = itertools.combinations_with_replacement(range(len(regions.floor)), len(weights) - 1)
-    choices = np.array([(0, *choice) for choice in choices], np.int32)
+    choices = jnp.asarray(np.array([(0, *choice) for choice in choices], np.int32))
 
     def assigned(choice: Array) -> Assigned:
         return assign(regions, view.support[1], cells.masses, weights, choice)

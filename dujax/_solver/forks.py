@@ -61,11 +61,12 @@ def choose(
 
     counts = jnp.zeros((len(prices), len(paths)), int).at[paths, path[:, None]].add(1)
     crossings = jnp.cumsum(counts, 0)[:-1]
-    claims = _claims(*sums[0, :, :2].T, crossings, shares, jnp.sign(jnp.diff(lattice.payoffs)))
+    rises = jnp.diff(lattice.payoffs)
+    claims = _claims(sums[0, :, 0], sums[0, :, 1], crossings, shares, jnp.sign(rises))
     points = jnp.column_stack([lattice.levels, lattice.payoffs, prices])[..., None, None]
     points = jnp.concatenate([points[:-1], (points[:-1] + points[1:]) / 2], 2)
     worth, forks = jax.vmap(split_at)(crossings, claims, points)
-    excess = (claims * abs(jnp.diff(lattice.payoffs))).sum()
+    excess = (claims * abs(rises)).sum()
     return jax.tree.map(lambda part: part[jnp.argmax(worth)], forks), excess
 
 

@@ -33,7 +33,7 @@ def blossoms(low: Array, high: Array, degree: int) -> Float[Array, "*shape degre
         if i <= k:
             table[j, k, i] = math.comb(j, i) * math.comb(degree - j, k - i) / math.comb(degree, k)
     products = (jnp.stack([high**i * low ** max(k - i, 0) for k in orders], -1) for i in orders)
-    terms = [table[..., i] * product[..., None, :] for i, product in enumerate(products)]
+    terms = [product[..., None, :] * table[..., i] for i, product in enumerate(products)]
     return sum(terms[1:], terms[0])
 
 

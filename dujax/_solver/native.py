@@ -7,7 +7,7 @@ change no result, and a compiler that does not know them ignores them.
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 from jax import lax
@@ -28,7 +28,15 @@ def while_loop(
     A step must replace all of the state. It must not sort, scatter, call LAPACK or a user's
     function, or be batched, since such a kernel can do none of these.
     """
-    if width > _WIDEST or jax.default_backend() != "cpu":
+
+    def plain(state: State) -> State:
         return lax.while_loop(proceed, step, state)
-    state = jax.jit(lambda state: lax.while_loop(proceed, step, state))(state)
-    return set_xla_metadata(state, xla_cpu_small_call="true", inlineable="false")
+
+    def whole(state: State) -> State:
+        state = jax.jit(plain)(state)
+        return cast(State, set_xla_metadata(state, xla_cpu_small_call="true", inlineable="false"))
+
+    # Where the default device is not a CPU, `sealed` batches the search with `vmap`.
+    if width > _WIDEST or jax.default_backend() != "cpu":
+        return plain(state)
+    return lax.platform_dependent(state, cpu=whole, default=plain)

@@ -99,4 +99,4 @@ def test_without_x64():
 def test_value_and_gradient_lower_for_cuda(solve):
     both = jax.jit(jax.value_and_grad(lambda x: solve(x).value))
     text = jax.export.export(both, platforms=["cuda"])(np.float64(1)).mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text
+    assert "stablehlo.while" in text and "callback" not in text and "xla_cpu" not in text
