@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import linprog
+from scipy.optimize import differential_evolution, linprog
 
 import dujax
 from dujax import distortions, utilities
@@ -57,6 +57,21 @@ def by_linear_program(payoff, moments, sense="worst", points=4001, extra=()):
     goals = {0: 1, 1: 0, 2: 1} | moments.standardised()
     rows = [z**power for power in goals]
     return -sign * linprog(-sign * np.asarray(payoff(x)), A_eq=rows, b_eq=[*goals.values()]).fun
+
+
+def by_three_points(payoff, lower, upper):
+    """The most that a blind search finds a standard law of three points to pay under RVaR."""
+
+    def loss(x):
+        edges = np.pad(np.sort(x[:2], 0), ((1, 1), (0, 0)), constant_values=(0, 1))
+        masses, levels = np.diff(edges, axis=0), np.stack([0 * x[2], x[2], 0 * x[2] + 1])
+        levels -= (masses * levels).sum(0)
+        levels /= np.sqrt((masses * levels**2).sum(0))
+        weights = np.diff(np.clip(edges, lower, upper), axis=0) / (upper - lower)
+        return -(weights * payoff(levels)).sum(0)
+
+    options = dict(popsize=60, tol=1e-11, seed=0, polish=False, updating="deferred")
+    return -differential_evolution(loss, [(1e-6, 1 - 1e-6)] * 3, vectorized=True, **options).fun
 
 
 def differences(fn, x, step=1e-5):

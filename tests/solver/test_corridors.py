@@ -14,6 +14,7 @@ from tests.solver.problems import (
     assert_sound,
     blend,
     by_linear_program,
+    by_three_points,
     differences,
     polyline,
 )
@@ -88,6 +89,28 @@ def test_ten_tiers_by_ten_percentiles():
     ratios = np.append(0, reported.weights) / masses
     expected = 5 + np.sqrt(masses @ (ratios - 1) ** 2)
     assert dujax.worst_case(linear, reported, STANDARD).value == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_ten_by_ten_is_pruned_not_listed(seed):
+    """There are 184,756 ways to place the percentiles in the tiers."""
+    rng = np.random.default_rng(seed)
+    edges, weights = np.sort(rng.uniform(-0.5, 6, 20)), rng.dirichlet([3] * 10)
+    credit = utilities.TieredCredit(edges[::2], edges[1::2], rng.uniform(0.5, 3, 10))
+    reported = distortions.Percentiles(np.sort(1 - np.exp(rng.uniform(-5, -0.5, 10))), weights)
+    solution = dujax.worst_case(credit, reported, STANDARD, max_steps=200)
+    assert_sound(solution, credit, reported, STANDARD)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_twenty_knots_under_rvar_beat_a_blind_search(seed):
+    rng = np.random.default_rng(seed)
+    utility = utilities.PiecewiseLinear(np.sort(rng.uniform(-1, 5, 20)), rng.uniform(0, 2, 21))
+    lower, upper = np.sort(rng.uniform(0.3, 0.99, 2))
+    problem = utility, distortions.RVaR(lower, upper), STANDARD
+    solution = dujax.worst_case(*problem, max_steps=200)
+    assert_sound(solution, *problem)
+    assert solution.value >= by_three_points(utility, lower, upper) - 1e-9
 
 
 def _numbers(low, high, count):

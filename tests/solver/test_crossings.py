@@ -8,8 +8,8 @@ import pytest
 from scipy.optimize import minimize, minimize_scalar
 
 import dujax
-from dujax import distortions, utilities
-from tests.solver.problems import CREDIT, LOAD, REPORTED, STANDARD, assert_sound, ladder
+from dujax import closed_forms, distortions, utilities
+from tests.solver.problems import CREDIT, LOAD, REPORTED, SOLVERS, STANDARD, assert_sound, ladder
 
 
 @pytest.mark.parametrize(
@@ -94,6 +94,18 @@ def test_stop_loss_under_rvar_is_the_best_two_point_law(threshold, lower, upper)
     assert solution.attained
     assert_sound(solution, *problem)
     assert dujax.optimality_residuals(*problem, solution).stationarity < 1e-5
+
+
+@pytest.mark.parametrize("sense", SOLVERS)
+def test_stop_loss_under_rvar_agrees_with_the_closed_form(sense):
+    rng = np.random.default_rng(0)
+    thresholds, (lowers, uppers) = rng.uniform(-3, 4, 40), np.sort(rng.random((2, 40)), 0)
+    values = [
+        SOLVERS[sense](utilities.StopLoss(threshold), distortions.RVaR(*window), STANDARD).value
+        for threshold, *window in zip(thresholds, lowers, uppers, strict=True)
+    ]
+    expected = closed_forms.stop_loss_rvar(thresholds, lowers, uppers, sense=sense)
+    np.testing.assert_allclose(values, expected, atol=1e-8)
 
 
 def test_spare_variance_above_a_limit_is_certified():

@@ -8,7 +8,7 @@ import pytest
 
 import dujax
 from dujax import distortions, utilities
-from tests.solver.problems import STANDARD, assert_sound, differences
+from tests.solver.problems import STANDARD, assert_sound, by_three_points, differences, polyline
 
 
 def _hazard(power):
@@ -60,6 +60,28 @@ def test_a_supremum_that_is_not_attained():
     assert solution.certified and not solution.attained
 
 
+def test_a_large_value_ends_the_search_once_it_is_certified():
+    problem = polyline([-1, 0.5, 2], [-0.5, 1, -0.3, 1.5]), distortions.DualPower(1e4), STANDARD
+    brief, longer = (dujax.worst_case(*problem, max_steps=steps) for steps in (10, 20))
+    assert brief.certified and brief.value > 100
+    assert brief.bound == longer.bound
+
+
+def test_no_law_beats_the_bound_under_a_curved_distortion():
+    rng = np.random.default_rng(0)
+    for _ in range(6):
+        utility = polyline(np.sort(rng.uniform(-2, 3, 3)), rng.uniform(-1, 2, 4))
+        parts = utility, distortions.DualPower(rng.uniform(1, 8))
+        solution = dujax.worst_case(*parts, STANDARD)
+        assert_sound(solution, *parts, STANDARD, slack=1e-6)
+        masses, best = np.asarray(solution.law.masses), np.asarray(solution.law.levels)
+        for size in np.geomspace(1e-4, 1, 20):
+            levels = best + size * np.sin(rng.normal() * best + rng.normal())
+            levels = levels - masses @ levels
+            law = dujax.Law(masses, levels / np.sqrt(masses @ levels**2))
+            assert dujax.evaluate(*parts, law) <= solution.bound
+
+
 class Family(eqx.Module):
     """Several shapes in one, so that they share a compilation."""
 
@@ -79,8 +101,8 @@ def _member(weights):
     return utilities.Custom(Family(jnp.pad(jnp.asarray(weights, float), (0, 7 - len(weights)))))
 
 
-def _custom(weights, level=0.8, moments=STANDARD, **options):
-    return dujax.worst_case(_member(weights), distortions.CVaR(level), moments, **options)
+def _custom(weights, level=0.8, moments=STANDARD, upper=1.0, **options):
+    return dujax.worst_case(_member(weights), distortions.RVaR(level, upper), moments, **options)
 
 
 def test_a_custom_kink_gives_scarfs_bound():
@@ -93,6 +115,17 @@ def test_a_concave_stretch_gives_cantellis_law():
     solution = _custom([0, 1, 0, 0, 0])
     assert solution.value == pytest.approx(np.tanh(2), abs=1e-8)
     assert solution.certified and solution.attained
+
+
+@pytest.mark.parametrize(
+    ("mean", "lower", "upper"),
+    [(-3.0, 0.3, 0.9), (-2.2, 0.5, 0.97), (-4.0, 0.7, 0.99), (0, 0.6, 0.7)],
+)
+def test_softplus_under_rvar_agrees_with_a_blind_search(mean, lower, upper):
+    solution = _custom([1], lower, dujax.Moments(mean, 1.0), upper, max_steps=200)
+    assert solution.certified
+    expected = by_three_points(lambda z: np.logaddexp(mean + z, 0), lower, upper)
+    assert solution.value == pytest.approx(expected, abs=1e-8)
 
 
 def test_gradient_reaches_a_modules_parameters():
