@@ -40,9 +40,8 @@ class Setting(NamedTuple):
     """As losses."""
     is_broken: Bool[Array, ""]
     """Whether U is NaN, or overflows out of nowhere, somewhere in the support."""
-
-    peaks: Float[Array, " peaks"]
-    """Levels at which U has a peak narrower than the mesh, once the search has looked for them."""
+    knots: Float[Array, " knots"]
+    """The levels that all nodes of the general search share, once it has found U's narrow peaks."""
 
     @property
     def end_masses(self) -> Float[Array, " 2"]:
