@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .cells import Cells, corners, reach
-from .multipliers import Multipliers
+from .multipliers import Multipliers, total
 from .regions import Assigned, Regions, assign, optimise
 from .spans import Probe, Span
 from .staircase import remaining
@@ -39,7 +39,7 @@ class Crossing(NamedTuple):
         return assign(self.regions, self.view.support[1], masses, weights, is_above.astype(int))
 
     def mass(self, start: Array, stop: Array) -> Array:
-        return jnp.sum(self.cells.masses * (self.below(stop) - self.below(start)))
+        return total(self.cells.masses * (self.below(stop) - self.below(start)))
 
     def slope(self, position: Array, assigned: Assigned, multipliers: Multipliers) -> Array:
         """The gain from moving a unit of mass from just above the crossing to just below it."""
@@ -51,7 +51,7 @@ class Crossing(NamedTuple):
             densities = self.cells.densities[cell.astype(int)]
         gains = densities * assigned.payoffs(levels) - levels * (linear + quadratic * levels)
         index = jnp.arange(len(levels))
-        return jnp.sum(jnp.where(index == cell, gains, 0) - jnp.where(index == cell + 1, gains, 0))
+        return total(jnp.where(index == cell, gains, 0) - jnp.where(index == cell + 1, gains, 0))
 
     def curvature_error(self, start: Array, stop: Array) -> Array:
         """The most that any law can gain between these positions from φ lying below its chord."""
