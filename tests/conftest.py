@@ -14,3 +14,8 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    # xdist would hand out the files with the fewest tests last, and those compile the most.
+    config.option.loadscopereorder = False
