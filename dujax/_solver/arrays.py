@@ -29,6 +29,11 @@ def fenced(x: Array) -> Array:
     return x / jnp.where(x == x, 1, 2).astype(x.dtype)
 
 
+def just_below(x: Array) -> Array:
+    """One or two roundings below x, at a tenth of the cost of `jnp.nextafter`."""
+    return x - (jnp.finfo(x.dtype).eps * abs(x) + jnp.finfo(x.dtype).tiny)
+
+
 def at(x: Rows, index: Rows, axis: int = 0) -> Array:
     """`jnp.take` for indices that are known to be in range, which spares their checks."""
     if jnp.ndim(index) == 0:

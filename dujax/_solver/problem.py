@@ -22,7 +22,7 @@ from .tables import Route
 
 LINEAR_TOLERANCE, CURVED_TOLERANCE = 1e-6, 1e-4
 
-RESOLUTIONS = {"crossings": 8192, "dual": 4096, "branching": 1024}
+RESOLUTIONS = {"crossings": 8192, "dual": 1024, "branching": 1024}
 """The default number of cells that stand for a curved φ, on each route."""
 
 MOST_REFINEMENT = 32
@@ -159,7 +159,7 @@ def choose_options(
     is_ordered = _is_ordered(problem)
     may_cross = is_ordered and _may_cross(problem)
     if tolerance is None:
-        has_lattice = is_ordered and not may_cross or problem.order > 2
+        has_lattice = is_ordered and not may_cross or problem.order > 4
         is_coarse = problem.is_curved or _points(problem) > FEW_CELLS and has_lattice
         tolerance = CURVED_TOLERANCE if is_coarse else LINEAR_TOLERANCE
     tolerance, max_steps = (

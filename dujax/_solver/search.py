@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool
 
 from . import crossings
 from .arrays import at, pick
-from .branching import splits, tree
-from .dual import corridor, newton, relaxation
+from .branching import polish, splits, tree
+from .dual import corridor, incumbents, newton, relaxation
 from .dual.relaxation import Goal, Node
 from .plumbing.batches import one_by_one
 from .staircase import Staircase
@@ -34,8 +34,8 @@ def search(tables: Tables) -> Found:
     if tables.route.regions:
         return crossings.search(tables, _AIM * tables.accuracy.tolerance)
     cells = corridor.whole(tables, splits.SPARE_CELLS if tables.route.is_ordered else 0)
-    steps, pieces = relaxation.law_size(tables, cells), len(tables.knots)
-    work = 60 * max(steps * (len(tables.guess) + 1) ** 2, steps**2 // 7, pieces * len(cells.masses))
+    work = max(newton.cost(tables, cells)[0], relaxation.oracle_cost(tables, cells, None)[0])
+    work = max(work, 12 * ((len(tables.guess) + 1) * len(cells.masses)) ** 2)
     if relaxation.branches(tables) or relaxation.has_lattice(tables):
         work = sys.maxsize
     return one_by_one(_search_dual, (tables, cells), work, 3 * tables.coefficients.size)
@@ -59,7 +59,8 @@ def _reaches(tables: Tables) -> np.ndarray:
 
 def _search_dual(tables: Tables, cells: corridor.Corridor) -> Found:
     """Search all laws. If mass escapes, search near ones for a law that does as well without."""
-    profile, reaches = newton.profile_of(tables), _reaches(tables)
+    improve = polish.improve if tables.route.is_ordered else newton.improve
+    reaches = _reaches(tables)
     branches, accuracy = relaxation.branches(tables), tables.accuracy
     aim = (
         _AIM
@@ -69,7 +70,7 @@ def _search_dual(tables: Tables, cells: corridor.Corridor) -> Found:
         else _BRANCHING_AIM
     )
     box = jnp.zeros((2, 2)) if tables.intervals is None else tables.intervals.box
-    none = Incumbent.none(relaxation.law_size(tables, cells), tables.guess)
+    none = Incumbent.none((len(tables.guess) + 1) * len(cells.masses), tables.guess)
     remembered = tree.REMEMBERED if tables.route.is_ordered else 2
 
     def attempt(state: _State) -> _State:
@@ -82,16 +83,16 @@ def _search_dual(tables: Tables, cells: corridor.Corridor) -> Found:
         )
         limits = jnp.resize(jnp.stack([-reach, reach]), (remembered,))
         root = Node(near, box, relaxation.first_mesh(tables, cells), limits, known.multipliers)
-        floor = jnp.maximum(known.value - 10 * newton.TIE * known.size, -HUGE)
+        floor = jnp.maximum(known.value - 10 * incumbents.TIE * known.size, -HUGE)
         floor = jnp.where(accuracy.max_steps < 0, jnp.inf, floor)
         goal = Goal(
-            jnp.where(is_first, aim * accuracy.tolerance, newton.TIE), floor, jnp.ones((), bool)
+            jnp.where(is_first, aim * accuracy.tolerance, incumbents.TIE), floor, jnp.ones((), bool)
         )
         if branches:
             budget = jnp.where(is_first, accuracy.max_steps, jnp.minimum(accuracy.max_steps, 30))
-            best, lowest = tree.search(tables, profile, root, none, goal, budget)
+            best, lowest = tree.search(tables, improve, root, none, goal, budget)
         else:
-            relaxed = relaxation.relax(tables, profile, root, none, goal)
+            relaxed = relaxation.relax(tables, improve, root, none, goal)
             best, lowest = relaxed.best, relaxed.master.bound
             prices = jnp.where(best.is_stationary, best.multipliers, relaxed.master.centre)
             best = best._replace(multipliers=prices)
@@ -104,4 +105,6 @@ def _search_dual(tables: Tables, cells: corridor.Corridor) -> Found:
         return _State(found, jnp.where(escapes, state.attempt + 1, len(reaches)))
 
     state = _State(Found(none, jnp.full((), jnp.inf)), jnp.int32(0))
-    return lax.while_loop(lambda state: state.attempt < len(reaches), attempt, state).found
+    best, bound = lax.while_loop(lambda state: state.attempt < len(reaches), attempt, state).found
+    law = best.law if tables.route.is_ordered else newton.in_order(tables, best.law)
+    return Found(best._replace(law=law), bound)

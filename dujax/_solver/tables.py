@@ -178,9 +178,18 @@ class Found(NamedTuple):
     """No law has a higher value. It is below `-HUGE` if there is no law."""
 
 
-def horner(coefficients: Array, x: Array) -> Array:
+def horner(coefficients: Array | list[Array], x: Array) -> Array:
     """The polynomial with these coefficients along the first axis, from the constant one."""
     value = coefficients[-1]
     for power in range(len(coefficients) - 2, -1, -1):
         value = value * x + coefficients[power]
     return value
+
+
+def jets(coefficients: Array, x: Array) -> Float[Array, "3 ..."]:
+    """The same, with its first two derivatives."""
+    value, slope, bend = coefficients[-1], 0, 0
+    for coefficient in coefficients[-2::-1]:
+        value, slope, bend = value * x + coefficient, slope * x + value, bend * x + 2 * slope
+    order = np.arange(3).reshape(3, *[1] * value.ndim)
+    return jnp.where(order == 0, value, jnp.where(order == 1, slope, bend))

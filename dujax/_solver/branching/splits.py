@@ -45,8 +45,9 @@ def choose(
     Where bending costs nothing, or has stopped lowering the bound, it is the point at which the
     paths lie furthest apart and claim most.
     """
-    shares, paths, _ = solved.mixture()
-    paths = jnp.where(shares[:, None] > 0, paths, at(paths, argmax(shares)[1]))
+    shares, paths = solved.mixture()
+    # A path that only carries an escape crosses nothing.
+    paths = jnp.where(shares[:, None] > 1e-30, paths, at(paths, argmax(shares)[1]))
     # Empty cells come last, and follow the last real one.
     paths = jnp.where(cells.masses + cells.weights > 0, paths, paths.max(1, keepdims=True))
     count, levels = len(lattice.values) - 1, lattice.levels

@@ -12,8 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..arrays import argmax, at, pick, written
-from ..dual.relaxation import Goal, Node, Relaxed, lattice_of, relax
-from ..staircase import Profile
+from ..dual.relaxation import Goal, Improve, Node, Relaxed, lattice_of, relax
 from ..tables import HUGE, Found, Incumbent, Tables
 from . import splits
 
@@ -48,7 +47,7 @@ class _State(NamedTuple):
 
 
 def search(
-    tables: Tables, profile: Profile, root: Node, best: Incumbent, goal: Goal, max_steps: Array
+    tables: Tables, improve: Improve, root: Node, best: Incumbent, goal: Goal, max_steps: Array
 ) -> Found:
     """The best law found, and a bound on all in the root. The root is always solved."""
     slots, first_share = (64, _ROOT_SHARE) if tables.route.is_fine else (256, 1.0)
@@ -70,12 +69,12 @@ def search(
         nodes, jnp.zeros(slots), jnp.asarray(bounds), jnp.full((), -jnp.inf), best, jnp.int32(0)
     )
     state = lax.while_loop(
-        is_unfinished, lambda state: _expand(tables, profile, state, goal_at(state.steps)), state
+        is_unfinished, lambda state: _expand(tables, improve, state, goal_at(state.steps)), state
     )
     return Found(state.best, jnp.maximum(state.bounds.max(), state.closed))
 
 
-def _expand(tables: Tables, profile: Profile, state: _State, goal: Goal) -> _State:
+def _expand(tables: Tables, improve: Improve, state: _State, goal: Goal) -> _State:
     # When slots run short, the node that is nearest to being closed goes first, and frees one.
     is_open = state.bounds > goal.cutoff(tables, state.best)
     is_crowded = is_open.sum() > 0.8 * len(is_open)
@@ -83,7 +82,7 @@ def _expand(tables: Tables, profile: Profile, state: _State, goal: Goal) -> _Sta
         jnp.where(is_open, jnp.where(is_crowded, -state.bounds, state.bounds), -jnp.inf)
     )
     node: Node = jax.tree.map(lambda part: at(part, slot), state.nodes)
-    relaxed = relax(tables, profile, node, state.best, goal)
+    relaxed = relax(tables, improve, node, state.best, goal)
     before, best = at(state.bounds, slot), relaxed.best
     bound = jnp.fmin(relaxed.master.bound, before)
     stalls = jnp.where(before - bound < _IDLE * (bound - best.value), at(state.stalls, slot) + 1, 0)

@@ -61,3 +61,12 @@ def totals(tables: Tables, cells: Corridor, values: Array, levels: Array) -> Arr
     values = jnp.vstack([values, *tables.distances(levels, cells.references)])
     is_payoff = np.arange(len(values))[:, None] == 0
     return (jnp.where(is_payoff, cells.weights, cells.masses) * values).sum(1)
+
+
+def first_paths(cells: Corridor) -> Float[Array, "3 cells"]:
+    """A central path, and two that leave it in an outermost cell to go as far as they may."""
+    index, is_real = np.arange(len(cells.masses), dtype=np.int32), cells.masses > 0
+    first, last = jnp.where(is_real, index, len(index)).min(), jnp.where(is_real, index, 0).max()
+    way = np.array([[0], [-1], [1]])
+    is_outer = jnp.where(way < 0, index <= first, index >= last)
+    return jnp.clip(jnp.where(is_outer, 1e300 * way, 0), cells.low, cells.high)

@@ -42,14 +42,14 @@ Oracle = Callable[[Array], tuple[Array, Array, Path]]
 
 
 class Master(NamedTuple):
-    """The columns are the kept paths, a ray to each end, and two walls for each multiplier."""
+    """The columns are the kept paths, and two walls for each multiplier."""
 
     columns: Float[Array, "columns constraints+3"]
     """The mass that a unit of the column stands for, its cost, its excess over each target, and its
     part in the total mass. A remote path has none, so that it can never make up that total."""
     levels: Float[Array, "kept cells"]
     used: Int[Array, " kept"]
-    """The last step at which each path was new or in the basis. The first path is always kept."""
+    """The last step at which each path was new or in the basis. The first three are always kept."""
     basis: Int[Array, " constraints+1"]
     inverse: Float[Array, "constraints+1 constraints+1"]
     duals: Float[Array, " constraints+1"]
@@ -69,39 +69,34 @@ class Master(NamedTuple):
     def value(self) -> Array:
         return self.duals[-1]
 
-    def mixture(
-        self,
-    ) -> tuple[Float[Array, " rows"], Float[Array, "rows cells"], Float[Array, " 2"]]:
-        """The share and the levels of each path in the basis, and the mass on each ray."""
-        kept, columns = len(self.levels), at(self.columns, self.basis)
-        amounts = self.inverse[:, -1]
+    def mixture(self) -> tuple[Float[Array, " rows"], Float[Array, "rows cells"]]:
+        """The share and the levels of each path in the basis."""
+        columns, amounts = at(self.columns, self.basis), self.inverse[:, -1]
         missed = np.eye(len(amounts))[-1] - (columns[:, 2:] * amounts[:, None]).sum(0)
         amounts += (self.inverse * missed).sum(1)
-        shares = jnp.where(amounts > 1e-15, amounts * columns[:, 0], 0)
-        rays = jnp.where(self.basis == kept + np.arange(2)[:, None], shares, 0).sum(1)
-        is_path = self.basis < kept
-        return jnp.where(is_path, shares, 0), at(self.levels, self.basis), rays
+        return jnp.where(amounts > 1e-15, amounts * columns[:, 0], 0), at(self.levels, self.basis)
 
 
 def start(
-    first: Path, rays: Float[Array, "2 1+constraints"], centre: Array, query: Array
+    excess: Float[Array, "3 1+constraints"],
+    levels: Float[Array, "3 cells"],
+    centre: Array,
+    query: Array,
 ) -> Master:
-    """The totals of `first` are less its targets. Those of `rays` are a unit mass's at each end."""
-    count, cells = len(centre), len(first.levels)
-    kept = 2 * count + 4 + 2 * count * (count > 2)
-    known = _column(jnp.vstack([first.totals, rays]))
-    ends = jnp.where(known[1:, -1:] == 0, known[1:], 0)
-    walls = np.pad(np.vstack([np.eye(count), -np.eye(count)]), ((0, 0), (2, 1)))
+    """From a central path and one that reaches each end, with their totals less the targets."""
+    count, cells = len(centre), levels.shape[1]
+    kept = 2 * count + 6 + 2 * count * (count > 2)
+    walls = np.pad(np.vstack([np.eye(count), -np.eye(count)]), ((kept - 3, 0), (2, 1)))
     return Master(
-        jnp.vstack([known[:1], np.zeros((kept - 1, count + 3)), ends, walls]),
-        jnp.broadcast_to(first.levels, (kept, cells)),
-        jnp.asarray(np.where(np.arange(kept) == 0, 2**30, 0), jnp.int32),
+        jnp.vstack([_column(excess), walls]),
+        jnp.pad(levels, ((0, kept - 3), (0, 0))),
+        jnp.asarray(np.where(np.arange(kept) < 3, 2**30, 0), jnp.int32),
         jnp.zeros(count + 1, jnp.int32),
         jnp.full((count + 1, count + 1), -1.0),
         jnp.zeros(count + 1),
         centre,
         query,
-        first,
+        Path(jnp.zeros(count + 1), jnp.zeros(cells), jnp.zeros(cells, jnp.int32)),
         jnp.full((), jnp.inf),
         jnp.full((), _FIRST_RADIUS),
         jnp.zeros((), bool),
@@ -136,18 +131,18 @@ def advance(
         jnp.maximum(centre - widths, signs[0]), -jnp.minimum(centre + widths, signs[1])
     )
     index = np.arange(len(master.columns), dtype=np.int32)[:, None]
-    is_cost = (index >= kept + 2) & (np.arange(count + 3) == 1)
-    columns = jnp.where(is_cost, jnp.pad(walls, (kept + 2, 0))[:, None], master.columns)
+    is_cost = (index >= kept) & (np.arange(count + 3) == 1)
+    columns = jnp.where(is_cost, jnp.pad(walls, (kept, 0))[:, None], master.columns)
     columns = jnp.where(index == slot, column, columns)
     # The first path, with a wall to take up each excess, is a basis to start or restart from.
-    first = kept + 2 + np.arange(count, dtype=np.int32) + count * (columns[0, 2:-1] > 0)
+    first = kept + np.arange(count, dtype=np.int32) + count * (columns[0, 2:-1] > 0)
     is_lost = ~(master.inverse[:, -1] > -1e-9).all()
     basis = jnp.where(is_lost, jnp.pad(first, (0, 1)), master.basis).astype(jnp.int32)
     basis, inverse, duals, is_blocked = _simplex(columns[:, 1:], basis, master.inverse, is_lost)
 
     # A wall at zero that is the multiplier's own limit is the slack of an inequality.
     is_slack = jnp.pad(
-        walls == jnp.append(signs[0], -signs[1]), (kept + 2, 0), constant_values=True
+        walls == jnp.append(signs[0], -signs[1]), (kept, 0), constant_values=True
     )
     amounts = inverse[:, -1]
     is_feasible = (

@@ -5,19 +5,20 @@ mixture. The next round starts at the polished multipliers, where the bound usua
 at once. Where the oracle reads a lattice and the planes stall, its mesh is refined.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import argmax, at, pick, sort, total
+from ..arrays import at, pick
 from ..plumbing.kernels import one_kernel
-from ..staircase import TOUCHING, Edges, Profile, Staircase
 from ..tables import HUGE, Incumbent, Tables
-from . import lattice, master, newton, targets, vertices
-from .corridor import Corridor, Path, totals
+from . import lattice, master, targets, vertices
+from .corridor import Corridor, Path, first_paths, totals
 from .master import Master
 
 _MOST_ROUNDS, _MOST_STEPS = 80, 200
@@ -25,10 +26,11 @@ _MOST_ROUNDS, _MOST_STEPS = 80, 200
 _STRIKES = 6
 """A relaxation is left after so many rounds in a row that did not halve its gap."""
 
-_TWINS = 1e-3
-"""In a continuous law, levels of one cell that are this close are one."""
-
 _FIXED_MESH = np.array([1, 4, 32, 1e3, 1e6, 1e11])
+
+
+Improve = Callable[[Tables, Corridor, tuple[Array, Array], Array, Incumbent, Array], Incumbent]
+"""From a mixture, its multipliers, the incumbent and a bar to clear, to a new incumbent."""
 
 
 class Node(NamedTuple):
@@ -71,22 +73,11 @@ class Relaxed(NamedTuple):
 
 
 def has_lattice(tables: Tables) -> bool:
-    return tables.route.is_ordered or tables.degree > 2
+    return tables.route.is_ordered or tables.degree > 4
 
 
 def branches(tables: Tables) -> bool:
     return tables.route.is_ordered or tables.intervals is not None
-
-
-def law_size(tables: Tables, cells: Corridor) -> int:
-    """Each path may have a level of its own in each cell, though few do in a continuous law."""
-    count, paths = len(cells.masses), len(tables.guess) + 1
-    return count + count // 8 + 2 * paths if _is_continuous(tables) else paths * count + 2
-
-
-def _is_continuous(tables: Tables) -> bool:
-    """Whether the cells are many, and the cutting planes alone can come very close."""
-    return tables.route.is_fine and not has_lattice(tables) and not tables.ball_orders
 
 
 def _coarseness(tables: Tables) -> float:
@@ -97,7 +88,7 @@ def _coarseness(tables: Tables) -> float:
     """
     if has_lattice(tables):
         return 0.02
-    return 1e-9 if tables.route.is_fine else 1e-5 if len(tables.knots) > 64 else 0.01
+    return 1e-8 if tables.route.is_fine else 1e-5 if len(tables.knots) > 64 else 0.01
 
 
 def first_mesh(tables: Tables, cells: Corridor) -> Float[Array, " mesh"]:
@@ -115,22 +106,23 @@ def _fresh_knots(tables: Tables, cells: Corridor) -> int:
 
 def lattice_of(tables: Tables, node: Node, mesh: Array, best: Incumbent) -> lattice.Lattice:
     """At the incumbent's own levels, which are knots, the lattice has no excess."""
-    count = min(len(node.corridor.masses) + len(tables.guess), 64)
-    steps = jnp.maximum((best.law.masses > 0).sum(dtype=jnp.int32), count)
+    steps = len(best.law.masses)
+    count = min(len(node.corridor.masses) + len(tables.guess) if tables.route.is_ordered else steps, 64)
+    if tables.route.is_ordered:
+        steps = jnp.maximum((best.law.masses > 0).sum(dtype=jnp.int32), count)
     own = at(best.law.levels, np.arange(count, dtype=np.int32) * steps // count)
     return lattice.build(
         tables, jnp.concatenate([own, mesh, node.splits, _FIXED_MESH, -_FIXED_MESH])
     )
 
 
-def relax(tables: Tables, profile: Profile, node: Node, best: Incumbent, goal: Goal) -> Relaxed:
+def relax(tables: Tables, improve: Improve, node: Node, best: Incumbent, goal: Goal) -> Relaxed:
     """Go on until the bound reaches the cutoff, a duality gap shows, or nothing is gained."""
     cells, corners, signs = (
         node.corridor,
         targets.hull(tables.intervals, node.box),
         targets.signs(tables),
     )
-    steps = law_size(tables, cells)
     patience = 1 if has_lattice(tables) else 4
 
     def one_round(state: Relaxed) -> Relaxed:
@@ -163,26 +155,18 @@ def relax(tables: Tables, profile: Profile, node: Node, best: Incumbent, goal: G
             step = lambda now: master.advance(now, oracle, signs, accuracy(now))  # noqa: E731
             return lax.while_loop(goes_on, step, before._replace(stalls=jnp.int32(0)))
 
-        now = one_kernel(cut, *_oracle_cost(tables, cells, points))
+        now = one_kernel(cut, *oracle_cost(tables, cells, points))
         is_open, is_stalled = now.bound > cutoff, now.stalls >= patience
         # Among many nodes, a mixture is polished only once its bound has settled.
         is_ripe = (
             is_close(now) | (best.value == -jnp.inf) | (state.strikes > 1) | (not branches(tables))
         )
 
-        def improve() -> Incumbent:
-            law, bar = (
-                _law(tables, cells, now),
-                jnp.where(goal.is_bold, -jnp.inf, 2 * best.value - now.value),
-            )
-            prices = jnp.clip(now.duals[:-1], *signs)
-            return one_kernel(
-                lambda: newton.polish(tables, profile, law, prices, best, bar),
-                work=max(8 * steps**2, 60 * steps * len(now.duals) ** 2),
-                size=3 * tables.coefficients.size,
-            )
+        def polished() -> Incumbent:
+            bar = jnp.where(goal.is_bold, -jnp.inf, 2 * best.value - now.value)
+            return improve(tables, cells, now.mixture(), jnp.clip(now.duals[:-1], *signs), best, bar)
 
-        found = lax.cond(is_open & now.is_feasible & is_ripe, improve, lambda: best)
+        found = lax.cond(is_open & now.is_feasible & is_ripe, polished, lambda: best)
         mesh = state.mesh
         if points is not None:
             count = _fresh_knots(tables, cells)
@@ -212,11 +196,10 @@ def relax(tables: Tables, profile: Profile, node: Node, best: Incumbent, goal: G
         )
 
     query = jnp.where(best.value > -jnp.inf, best.multipliers, node.multipliers)
-    levels = jnp.clip(0, cells.low, cells.high)
-    excess = totals(tables, cells, tables.evaluate(levels), levels)
+    levels = first_paths(cells)
+    excess = jax.vmap(lambda path: totals(tables, cells, tables.evaluate(path), path))(levels)
     excess -= jnp.pad(targets.favoured(tables, corners, query), (1, 0))
-    central = Path(excess, levels, jnp.zeros(len(levels), jnp.int32))
-    first = master.start(central, _rays(tables, cells), node.multipliers, query)
+    first = master.start(excess, levels, node.multipliers, query)
     zero = jnp.int32(0)
     state = Relaxed(first, node.mesh, best, zero, zero, jnp.zeros((), bool))
     return lax.while_loop(is_unfinished, one_round, state)
@@ -226,7 +209,7 @@ def _gap(solved: Master, best: Incumbent) -> Array:
     return solved.bound - jnp.where(best.value > -jnp.inf, best.value, solved.value)
 
 
-def _oracle_cost(
+def oracle_cost(
     tables: Tables, cells: Corridor, points: lattice.Lattice | None
 ) -> tuple[int, int]:
     """The work of the largest operation in a step of the cutting planes, and its largest array."""
@@ -234,9 +217,7 @@ def _oracle_cost(
     master_work = 8 * rows * (6 * rows)
     if points is None:
         pieces = len(tables.knots) * 2 ** tables.ball_orders.count(1)
-        return max(master_work, 60 * count * pieces, 8 * tables.coefficients.size), 12 * len(
-            tables.knots
-        )
+        return max(master_work, 30 * tables.degree * count * pieces, 8 * tables.coefficients.size), 12 * len(tables.knots)
     size = len(points.levels)
     sweep = (
         40 * count
@@ -246,48 +227,3 @@ def _oracle_cost(
     return max(master_work, sweep, 4 * points.values.size), max(
         7 * size, (count + size) * count // 8
     )
-
-
-def _rays(tables: Tables, cells: Corridor) -> Float[Array, "2 1+constraints"]:
-    """The totals of a unit mass at each end of the support that the corridor reaches."""
-    ends = tables.knots[:: len(tables.knots) - 1]
-    index, is_real = np.arange(len(cells.masses), dtype=np.int32), cells.masses > 0
-    outermost = jnp.stack(
-        [jnp.where(is_real, index, len(index)).min(), jnp.where(is_real, index, 0).max()]
-    )
-    masses, weights, low, high = at(jnp.stack(cells[:4]), outermost, 1)
-    values = jnp.vstack(
-        [tables.evaluate(ends), *tables.distances(ends, jnp.zeros_like(tables.radii))]
-    )
-    values *= jnp.where(np.arange(len(values))[:, None] == 0, weights / masses, 1)
-    return jnp.where((low <= ends) & (ends <= high), values, 0).T
-
-
-def _law(tables: Tables, cells: Corridor, solved: Master) -> Staircase:
-    """The master's mixture as one law. Each atom gets a sliver of mass, to read its own level."""
-    shares, levels, rays = solved.mixture()
-    masses = cells.masses
-    if tables.atoms.size:
-        slivers = TOUCHING / 200 * abs(Edges.of(masses).offsets[:-1])
-        masses = jnp.where(cells.is_atom, slivers, masses)
-    shares = jnp.broadcast_to(shares[:, None], levels.shape)
-    if tables.route.is_fine and not has_lattice(tables):
-        shares, levels = _without_twins(tables, shares, levels)
-    masses = jnp.append(shares * masses, rays)
-    levels = jnp.append(levels, tables.knots[:: len(tables.knots) - 1])
-    levels, masses = sort(jnp.where(masses > 0, levels, 0), masses / masses.sum())
-    return Staircase(
-        *(part[: law_size(tables, cells)] for part in Staircase(masses, levels).merged())
-    )
-
-
-def _without_twins(tables: Tables, shares: Array, levels: Array) -> tuple[Array, Array]:
-    """In each cell, the path with the largest share takes in those that are next to it."""
-    _, main = argmax(shares[:, 0])
-    own, is_main = at(levels, main), np.arange(len(levels))[:, None] == main
-    is_twin = abs(levels - own) <= _TWINS * (1 + abs(own))
-    is_same = abs(levels - own) <= 1e-15 * (1 + abs(own))
-    is_twin &= is_same | ~tables.is_jump(jnp.minimum(levels, own), jnp.maximum(levels, own))
-    taken = jnp.where(is_twin, shares, 0)
-    mean = own + total(taken * (levels - own)) / total(taken)
-    return jnp.where(is_main, total(taken), shares - taken), jnp.where(is_main, mean, levels)

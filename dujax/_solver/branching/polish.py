@@ -1,0 +1,269 @@
+"""Newton's method on the stationarity system of a staircase, where the order of its levels binds.
+
+Sorted, a mixture of paths is a law, but one that pays less than the mixture claims. Levels that the
+Lagrangian draws together are merged. Newton's method then moves the free levels, the jumps that lie
+inside a cell, and the multipliers. Every iterate is judged, and the best is kept.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..arrays import argmax, at, count_below, just_below, solve, sort, total
+from ..dual import incumbents
+from ..dual.corridor import Corridor
+from ..dual.incumbents import Judged
+from ..dual.newton import DAMPING, DRAWN, MOST_STEPS, STILL
+from ..plumbing.kernels import one_kernel
+from ..staircase import TOUCHING, Edges, Located, Profile, Staircase, transport
+from ..tables import Incumbent, Tables, jets
+
+
+class Measured(NamedTuple):
+    """A law, with each function's part in it."""
+
+    law: Staircase
+    edges: Edges
+    under: Located
+    limits: Float[Array, "2 steps"]
+    pieces: Float[Array, "2 2 steps"]
+    """The start and the end of the piece to the left of each level, and of the one to its right."""
+    jets: Float[Array, "3 functions 2 steps"]
+    """U and each tabulated f, with their first two derivatives on either side."""
+    parts: Float[Array, "3 1+constraints 2 steps"]
+    """The same for each step's part in the value and in each constraint."""
+    weights: Float[Array, " steps"]
+    read: Float[Array, " steps"]
+    """The part of those weights that comes from atoms."""
+
+
+def profile_of(tables: Tables) -> Profile:
+    cells = tables.cells
+    references = jnp.stack([cells.references, cells.references**2], 1).reshape(
+        -1, len(cells.masses)
+    )
+    return Profile.of(cells.masses, jnp.vstack([cells.densities, references]))
+
+
+def measure(tables: Tables, profile: Profile, law: Staircase) -> Measured:
+    masses, levels = law
+    edges = Edges.of(masses)
+    under = profile.under(edges)
+    sides = jnp.stack([just_below(levels), levels])
+    pieces = count_below(tables.knots[1:-1], sides)
+    ends = at(jnp.stack([tables.knots[:-1], tables.knots[1:]]), pieces, 1)
+    own_jets = jets(at(tables.coefficients, pieces, 2), levels - jnp.clip(0, ends[0], ends[1]))
+    read = jnp.zeros_like(masses)
+    if tables.atoms.size:
+        reads = law.reads(edges, tables.atoms[0], own_jets[0, 0, 1])
+        read = jnp.where(reads[:, None] == np.arange(len(masses)), tables.atoms[1, :, None], 0).sum(
+            0
+        )
+    weights = jnp.where(masses > 0, jnp.maximum(under.integrals[0], 0), 0) + read
+    parts = [own_jets * jnp.where(np.arange(own_jets.shape[1])[:, None, None] == 0, weights, masses)]
+    for ball, order in enumerate(tables.ball_orders):
+        own = Located(*(part[1 + 2 * ball : 3 + 2 * ball] for part in under[:3]), room=under.room)
+        # Empty cells repeat the last reference, which keeps it sorted.
+        reference = Staircase(tables.cells.masses, lax.cummax(tables.cells.references[ball]))
+        parts.append(
+            transport(order, law, edges, own, reference)[:, None] / tables.radii[ball] ** order
+        )
+    parts = jnp.concatenate(parts, 1)
+    return Measured(law, edges, under, tables.limits(edges), ends, own_jets, parts, weights, read)
+
+
+def _law(tables: Tables, cells: Corridor, shares: Array, levels: Array) -> Staircase:
+    """A mixture as one law. Each atom gets a sliver of mass, to read its own level."""
+    masses = cells.masses
+    if tables.atoms.size:
+        slivers = TOUCHING / 200 * abs(Edges.of(masses).offsets[:-1])
+        masses = jnp.where(cells.is_atom, slivers, masses)
+    masses = (shares[:, None] * masses).ravel()
+    levels, masses = sort(jnp.where(masses > 0, levels.ravel(), 0), masses / masses.sum())
+    return Staircase(masses, levels).merged()
+
+
+def improve(
+    tables: Tables,
+    cells: Corridor,
+    mixture: tuple[Array, Array],
+    multipliers: Array,
+    best: Incumbent,
+    bar: Array,
+) -> Incumbent:
+    """The best of `best` and the iterates from `mixture`. Below `bar`, it is only judged."""
+    law, profile = _law(tables, cells, *mixture), profile_of(tables)
+
+    def step(state: tuple) -> tuple:
+        count, law, multipliers, (is_still, before), best = state
+        measured = measure(tables, profile, law)
+        low, high = measured.limits
+        is_inside = ((low <= law.levels) & (law.levels <= high) | (law.masses == 0)).all()
+        rows = measured.parts[0, :, 1], measured.weights, measured.jets[0, 0, 1]
+        judged = incumbents.judge(tables, law, *rows, multipliers, is_still > 0)
+        value = jnp.where(is_inside, judged.incumbent.value, -jnp.inf)
+        best = incumbents.better(judged.incumbent._replace(value=value), best)
+        error = abs(judged.errors).max()
+        # A Newton step that makes a large error larger will not recover.
+        stops = (is_still > 0) | ~(error <= jnp.maximum(2 * before, 0.01))
+        stops |= (count == 0) & (judged.claimed < bar)
+        law, multipliers, is_still, is_merge = lax.cond(
+            stops,
+            lambda: (law, multipliers, stops, stops),
+            lambda: _move(tables, measured, judged),
+        )
+        notes = jnp.stack([is_still, jnp.where(is_merge, jnp.inf, error)])
+        return jnp.where(stops, MOST_STEPS, count + 1), law, multipliers, notes, best
+
+    def iterate() -> Incumbent:
+        state = jnp.int32(0), law, multipliers, jnp.array([0, np.inf]), best
+        return lax.while_loop(lambda state: state[0] < MOST_STEPS, step, state)[-1]
+
+    steps = len(law.masses)
+    work = max(8 * steps**2, 60 * steps * len(mixture[0]) ** 2)
+    return one_kernel(iterate, work, 3 * tables.coefficients.size)
+
+
+class _Levels(NamedTuple):
+    """Each level on the side to which it is pushed."""
+
+    is_free: Bool[Array, " steps"]
+    is_right: Bool[Array, " steps"]
+    force: Float[Array, " steps"]
+    stiffness: Float[Array, " steps"]
+    room: Float[Array, "2 steps"]
+
+
+def _release(tables: Tables, measured: Measured, factors: Array) -> _Levels:
+    """A level is pinned at a knot or a limit unless the Lagrangian gains by leaving it."""
+    masses, levels = measured.law
+    terms = factors[:, None, None, None] * measured.parts.swapaxes(0, 1)
+    noise, (left, right), bends = total(
+        jnp.where(np.arange(3)[:, None, None] == 0, 1e-13 * abs(terms[:, 1:2]), terms)
+    )
+    starts, ends = measured.pieces
+    floors, ceilings = (
+        jnp.maximum(starts, measured.limits[0]),
+        jnp.minimum(ends, measured.limits[1]),
+    )
+    passable = ~tables.is_jump(starts, ends)
+    falls, rises = passable[0] & (floors[0] < levels), passable[1] & (levels < ceilings[1])
+    is_inside = falls & rises & (levels < ends[0]) & (abs(left - right) <= noise[1])
+    is_right = is_inside | (rises & (right > noise[1]))
+    is_free = (is_right | (falls & (left < -noise[0]))) & (masses > 0)
+    least = DAMPING * (masses + measured.weights) / (1 + levels**2)
+    stiffness = jnp.maximum(-jnp.where(is_right, bends[1], bends[0]), least)
+    room = jnp.stack([jnp.where(is_right, part[1], part[0]) for part in (floors, ceilings)])
+    force = jnp.where(is_free, jnp.where(is_right, right, left), 0)
+    return _Levels(is_free, is_right, force, jnp.where(is_free, stiffness, 1), room)
+
+
+def _move(tables: Tables, measured: Measured, judged: Judged) -> tuple:
+    """The next iterate, whether it is the last, and whether it is a merge or a Newton step."""
+    (masses, levels), multipliers = measured.law, judged.incumbent.multipliers
+    factors = jnp.append(1.0, -multipliers)
+    free = _release(tables, measured, factors)
+    aims = jnp.where(
+        free.is_free, jnp.clip(levels + free.force / free.stiffness, *free.room), levels
+    )
+    joins = jnp.pad(jnp.diff(aims) < DRAWN * jnp.diff(levels), (1, 0)) & (masses > 0)
+    # A sliver that no atom reads is rounding.
+    offsets = abs(measured.edges.offsets)
+    is_idle = (masses < TOUCHING * jnp.minimum(offsets[:-1], offsets[1:])) & (measured.read == 0)
+    is_idle &= masses > 0
+
+    def merge() -> tuple[Staircase, Array, Array]:
+        return Staircase(jnp.where(is_idle, 0, masses), levels), multipliers, jnp.zeros((), bool)
+
+    is_merge = (joins | is_idle).any()
+    law, moved, is_still = lax.cond(
+        is_merge, merge, lambda: _newton(tables, measured, judged, free)
+    )
+    return law.merged(joins & ~is_idle.any()), moved, is_still, is_merge
+
+
+def _free_edges(measured: Measured, count: int) -> Bool[Array, "count steps+1"]:
+    """The largest jumps that lie inside a cell, as masks."""
+    edges, (_, levels) = measured.edges, measured.law
+    nearer = abs(edges.offsets)
+    is_inside = (-measured.under.room[0] > TOUCHING * nearer) & (nearer > 0)
+    sizes = jnp.where(is_inside, jnp.pad(jnp.diff(levels), 1) * jnp.sqrt(nearer), 0)
+    index = np.arange(len(sizes), dtype=np.int32)
+    if len(sizes) <= 64:
+        ranks = (
+            (sizes > sizes[:, None]) | (sizes == sizes[:, None]) & (index < index[:, None])
+        ).sum(1)
+        return (ranks == np.arange(count)[:, None]) & (sizes > 0)
+
+    def take(sizes: Array, _: None) -> tuple[Array, Array]:
+        size, edge = argmax(sizes)
+        return jnp.where(index == edge, 0, sizes), (index == edge) & (size > 0)
+
+    return lax.scan(take, sizes, length=count)[1]
+
+
+def _transfers(tables: Tables, measured: Measured, free: _Levels) -> tuple[Array, Array]:
+    """Each function and its slope, for a unit of mass at the top of each step and at its bottom."""
+    levels, densities = measured.law.levels, measured.under.densities
+    densities = jnp.stack([densities[:, 1:], densities[:, :-1]], 1)
+    own = jnp.where(free.is_right, measured.jets[:2, :, 1], measured.jets[:2, :, 0])[:, :, None]
+    rows = [own * jnp.where(np.arange(own.shape[1])[:, None, None] == 0, densities[0], 1)]
+    for ball, order in enumerate(tables.ball_orders):
+        distance = (levels - densities[1 + 2 * ball]) / tables.radii[ball]
+        slope = (2 * distance if order == 2 else jnp.sign(distance)) / tables.radii[ball]
+        rows.append(jnp.stack([abs(distance) ** order, slope])[:, None])
+    values, slopes = jnp.concatenate(rows, 1)
+    return values, slopes
+
+
+def _newton(
+    tables: Tables, measured: Measured, judged: Judged, free: _Levels
+) -> tuple[Staircase, Array, Array]:
+    """The Hessian is diagonal in the levels, which leaves a small system in the rest."""
+    (masses, levels), multipliers, binds = measured.law, judged.incumbent.multipliers, judged.binds
+    count, factors = len(multipliers), jnp.append(1.0, -multipliers)
+    # An edge's unknown is its move as a share of the thinner step beside it.
+    thinner = jnp.pad(jnp.minimum(masses[:-1], masses[1:]), 1)
+    chosen = jnp.where(_free_edges(measured, count), thinner, 0)
+    gained = jnp.stack([chosen[:, 1:], -chosen[:, :-1]], 1)
+    values, slopes = _transfers(tables, measured, free)
+    by_edge = (gained[:, None, 0] * values[:, 0] + gained[:, None, 1] * values[:, 1]).sum(-1)
+    pushes = total(factors[:, None, None] * slopes)
+    cross = gained[:, 0] * pushes[0] + gained[:, 1] * pushes[1]
+    by_level = jnp.where(free.is_right, measured.parts[1, 1:, 1], measured.parts[1, 1:, 0])
+    coupling = jnp.where(free.is_free, jnp.vstack([cross, -by_level * binds[:, None]]), 0)
+
+    usage = -by_edge[:, 1:] * binds
+    corner = jnp.block([[np.zeros((count, count)), usage], [usage.T, np.zeros((count, count))]])
+    gradient = jnp.append((by_edge * factors).sum(1), -judged.errors * binds)
+    system = (coupling[:, None] * (jnp.vstack([coupling, free.force]) / free.stiffness)).sum(-1)
+    system += jnp.column_stack([corner, gradient])
+    # Damping holds back the law, and slack the multipliers, where the optimum is not unique.
+    reach = (chosen.sum(1) + abs(by_edge).max(1)) * judged.incumbent.size
+    diagonal = jnp.append(jnp.where(reach > 0, -DAMPING * reach, 1), jnp.where(binds, 1e-14, 1))
+    border = -solve(system[:, :-1] + jnp.diag(diagonal), system[:, -1:])[:, 0]
+
+    moves = total(chosen * border[:count, None])
+    stops = jnp.stack(
+        [
+            -measured.under.room[0],
+            measured.under.room[1],
+            jnp.append(0, masses),
+            jnp.append(masses, 0),
+        ]
+    )
+    speeds = jnp.stack([-moves, moves, -jnp.diff(moves, prepend=0), -jnp.diff(moves, append=0)])
+    length = jnp.minimum(1, jnp.where(speeds > 0, stops / speeds, 1).min())
+    shifts = length * (free.force + total(coupling * border[:, None])) / free.stiffness
+    shifts = jnp.clip(shifts, -(1 + abs(levels)) / 2, (1 + abs(levels)) / 2)
+    moved = masses + length * jnp.diff(moves)
+    law = Staircase(
+        jnp.where(moved > 1e-12 * masses, moved, 0),
+        jnp.where(free.is_free, jnp.clip(levels + shifts, *free.room), levels),
+    )
+    prices = incumbents.repriced(tables, judged, length * border[count:])
+    change = jnp.append(abs(shifts) / (1 + abs(levels)), abs(border[:count])).max()
+    return law, prices, (change < STILL) & (length == 1)

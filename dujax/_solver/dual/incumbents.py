@@ -1,0 +1,75 @@
+"""Whether a law meets the constraints, and whether it beats the best one so far."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..arrays import pick
+from ..staircase import Staircase
+from ..tables import Incumbent, Tables
+from . import targets
+
+_FEASIBLE = 2e-11
+"""How far a law may miss a constraint, relative to the constraint's terms."""
+
+TIE = 1e-10
+"""Values this close, relative to their size, are equal, and a stationary law is then preferred."""
+
+
+class Judged(NamedTuple):
+    incumbent: Incumbent
+    claimed: Array
+    """Its value, whether or not it meets the constraints."""
+    errors: Float[Array, " constraints"]
+    """The excess over the end of each range that binds."""
+    binds: Bool[Array, " constraints"]
+
+
+def judge(
+    tables: Tables,
+    law: Staircase,
+    parts: Float[Array, "1+constraints steps"],
+    weights: Float[Array, " steps"],
+    payoffs: Float[Array, " steps"],
+    multipliers: Array,
+    is_stationary: Array,
+) -> Judged:
+    """`parts` holds each step's part in the value and in each constraint."""
+    sums, terms = parts.sum(1), abs(parts[1:]).sum(1)
+    value, sums = sums[0], sums[1:]
+    low, high = targets.nearest(tables, sums)
+    misses = sums - jnp.clip(sums, low, high)
+    # A small ball's distance is the difference of sums of size 1.
+    orders = np.array(tables.ball_orders)
+    noise = jnp.pad(
+        4e-15 / tables.radii**orders, (len(sums) - len(orders), 0), constant_values=1e-14
+    )
+    is_feasible = (abs(misses) <= _FEASIBLE * terms + noise).all()
+    is_feasible &= abs(law.masses.sum() - 1) < 1e-12
+    # What a miss may be worth is taken off, so that the value is not beyond the truth.
+    net = value - abs(multipliers * misses).sum()
+    size = tables.size(weights, payoffs, abs(multipliers * terms).sum())
+    net = jnp.where(is_feasible & ~jnp.isnan(net), net, -jnp.inf)
+    is_priced = abs(multipliers) * (terms + 1e-3) > 1e-12 * size
+    errors = jnp.where(is_priced, sums - jnp.where(multipliers > 0, high, low), misses)
+    binds = is_priced | (misses != 0) | (low == high)
+    return Judged(Incumbent(law, multipliers, net, size, is_stationary), value, errors, binds)
+
+
+def better(new: Incumbent, old: Incumbent) -> Incumbent:
+    standing = new.is_stationary.astype(float) - old.is_stationary
+    wins = new.value + TIE * new.size * standing > old.value
+    return pick(wins, new, old)
+
+
+def repriced(tables: Tables, judged: Judged, steps: Float[Array, " constraints"]) -> Array:
+    """The multipliers after these steps. That of an inequality lets go if it changes sign."""
+    before, (low, high) = judged.incumbent.multipliers, targets.nearest(tables, 0 * steps)
+    prices = jnp.where(judged.binds, before + steps, 0)
+    prices = jnp.where(
+        (low < high) & (prices * before < 0), 0, jnp.clip(prices, *targets.signs(tables))
+    )
+    noise = 1e-13 * jnp.maximum(abs(prices).max(), 0.1 * judged.incumbent.size)
+    return jnp.where(abs(prices) < noise, 0, prices)
