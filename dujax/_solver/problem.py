@@ -22,8 +22,9 @@ from .tables import Route
 
 LINEAR_TOLERANCE, CURVED_TOLERANCE = 1e-6, 1e-4
 
-RESOLUTIONS = {"crossings": 8192, "dual": 1024, "branching": 1024}
-"""The default number of cells that stand for a curved φ, on each route."""
+RESOLUTIONS = {"crossings": 8192, "dual": 4096, "slow": 1024}
+"""The default number of cells that stand for a curved φ. A cell is dear where the search branches, or
+where it meets the hundreds of pieces of a curved U."""
 
 MOST_REFINEMENT = 32
 MOST_KNOTS, MOST_CORNERS = 256, 128
@@ -267,9 +268,8 @@ def choose_route(problem: Problem, options: Options) -> tuple[Route, int]:
         is_listed = math.comb(atoms + regions - 1, atoms) <= MOST_ASSIGNMENTS
         if regions <= 2 and not jumps if distortion.has_density else is_listed:
             route = Route(regions, False, route.is_fine, distortion.has_density, problem.sign < 0)
-    default = RESOLUTIONS[
-        "crossings" if route.regions else "branching" if route.is_ordered else "dual"
-    ]
+    is_slow = route.is_ordered or utility.is_curved
+    default = RESOLUTIONS["crossings" if route.regions else "slow" if is_slow else "dual"]
     resolution, most = (
         default if options.resolution is None else int(options.resolution),
         MOST_REFINEMENT * max(RESOLUTIONS.values()),

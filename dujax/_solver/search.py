@@ -17,7 +17,7 @@ from .plumbing.batches import one_by_one
 from .staircase import Staircase
 from .tables import HUGE, REMOTE, Found, Incumbent, Tables
 
-_AIM, _BRANCHING_AIM, _FINE_AIM = 0.002, 0.01, 0.1
+_AIM, _BRANCHING_AIM, _FINE_AIM = 0.002, 0.03, 0.1
 """The searches aim at this share of the tolerance, so that the value is better than its proof."""
 
 _THIN = 1e-7
@@ -34,11 +34,11 @@ def search(tables: Tables) -> Found:
     if tables.route.regions:
         return crossings.search(tables, _AIM * tables.accuracy.tolerance)
     cells = corridor.whole(tables, splits.SPARE_CELLS if tables.route.is_ordered else 0)
-    work = max(newton.cost(tables, cells)[0], relaxation.oracle_cost(tables, cells, None)[0])
-    work = max(work, 12 * ((len(tables.guess) + 1) * len(cells.masses)) ** 2)
+    work, size = newton.cost(tables, cells)
+    work = max(work, relaxation.oracle_cost(tables, cells, None)[0], 12 * ((len(tables.guess) + 1) * len(cells.masses)) ** 2)
     if relaxation.branches(tables) or relaxation.has_lattice(tables):
         work = sys.maxsize
-    return one_by_one(_search_dual, (tables, cells), work, 3 * tables.coefficients.size)
+    return one_by_one(_search_dual, (tables, cells), work, size)
 
 
 def escaping(tables: Tables, law: Staircase) -> tuple[Bool[Array, " steps"], Array]:
@@ -106,5 +106,4 @@ def _search_dual(tables: Tables, cells: corridor.Corridor) -> Found:
 
     state = _State(Found(none, jnp.full((), jnp.inf)), jnp.int32(0))
     best, bound = lax.while_loop(lambda state: state.attempt < len(reaches), attempt, state).found
-    law = best.law if tables.route.is_ordered else newton.in_order(tables, best.law)
-    return Found(best._replace(law=law), bound)
+    return Found(best if tables.route.is_ordered else newton.in_order(tables, best), bound)

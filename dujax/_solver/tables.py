@@ -186,10 +186,12 @@ def horner(coefficients: Array | list[Array], x: Array) -> Array:
     return value
 
 
-def jets(coefficients: Array, x: Array) -> Float[Array, "3 ..."]:
+def jets(coefficients: Array, x: Array) -> tuple[Array, Array, Array]:
     """The same, with its first two derivatives."""
-    value, slope, bend = coefficients[-1], 0, 0
-    for coefficient in coefficients[-2::-1]:
-        value, slope, bend = value * x + coefficient, slope * x + value, bend * x + 2 * slope
-    order = np.arange(3).reshape(3, *[1] * value.ndim)
-    return jnp.where(order == 0, value, jnp.where(order == 1, slope, bend))
+    slope, bend = coefficients[-1], None
+    value = slope * x + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
+        bend = 2 * slope if bend is None else bend * x + 2 * slope
+        value, slope = value * x + coefficient, slope * x + value
+    assert bend is not None
+    return value, slope, bend

@@ -56,6 +56,7 @@ def measure(tables: Tables, profile: Profile, law: Staircase) -> Measured:
     pieces = count_below(tables.knots[1:-1], sides)
     ends = at(jnp.stack([tables.knots[:-1], tables.knots[1:]]), pieces, 1)
     own_jets = jets(at(tables.coefficients, pieces, 2), levels - jnp.clip(0, ends[0], ends[1]))
+    own_jets = jnp.stack(own_jets)
     read = jnp.zeros_like(masses)
     if tables.atoms.size:
         reads = law.reads(edges, tables.atoms[0], own_jets[0, 0, 1])
@@ -155,7 +156,11 @@ def _release(tables: Tables, measured: Measured, factors: Array) -> _Levels:
     is_right = is_inside | (rises & (right > noise[1]))
     is_free = (is_right | (falls & (left < -noise[0]))) & (masses > 0)
     least = DAMPING * (masses + measured.weights) / (1 + levels**2)
-    stiffness = jnp.maximum(-jnp.where(is_right, bends[1], bends[0]), least)
+    stiffness = -jnp.where(is_right, bends[1], bends[0])
+    # A step that the order holds together may rest where its own Lagrangian is convex.
+    densities = measured.under.densities[0]
+    is_pooled = (densities[:-1] != densities[1:]) | (measured.read > 0)
+    stiffness = jnp.where(is_pooled & (stiffness < -least), stiffness, jnp.maximum(stiffness, least))
     room = jnp.stack([jnp.where(is_right, part[1], part[0]) for part in (floors, ceilings)])
     force = jnp.where(is_free, jnp.where(is_right, right, left), 0)
     return _Levels(is_free, is_right, force, jnp.where(is_free, stiffness, 1), room)
@@ -166,9 +171,9 @@ def _move(tables: Tables, measured: Measured, judged: Judged) -> tuple:
     (masses, levels), multipliers = measured.law, judged.incumbent.multipliers
     factors = jnp.append(1.0, -multipliers)
     free = _release(tables, measured, factors)
-    aims = jnp.where(
-        free.is_free, jnp.clip(levels + free.force / free.stiffness, *free.room), levels
-    )
+    reach = (1 + abs(levels)) / 4
+    aims = levels + jnp.clip(free.force / abs(free.stiffness), -reach, reach)
+    aims = jnp.where(free.is_free, jnp.clip(aims, *free.room), levels)
     joins = jnp.pad(jnp.diff(aims) < DRAWN * jnp.diff(levels), (1, 0)) & (masses > 0)
     # A sliver that no atom reads is rounding.
     offsets = abs(measured.edges.offsets)

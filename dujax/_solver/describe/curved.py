@@ -50,7 +50,8 @@ def tabulate(problem: Problem, frame: Frame, tolerance: Array, width: int) -> Fu
         whole = jnp.stack([functions[index]._continuous(losses) for index in curved])
         return jnp.clip(whole / own, -OVERFLOW, OVERFLOW)
 
-    size = padded_size(len(knots) + 2 * width * (mesh.ROUNDS - 1)) + 1
+    # The usual numbers of first knots share one size, and so one search.
+    size = padded_size(max(len(knots), 256)) + 2 * width * mesh.ROUNDS + 1
     found = mesh.refine(scaled, frame, knots, weight, _MESH_SHARE * tolerance, width, size)
     values = jnp.stack([function(found.knots) for function in functions])
     is_broken = found.is_broken | _overflows_abruptly(

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from ..arrays import argmax, pick
+from ..arrays import argmax, at, pick
 from .frame import Frame
 
 Curves = Callable[[Float[Array, "*shape"]], Float[Array, "curves *shape"]]
@@ -21,7 +21,7 @@ Curves = Callable[[Float[Array, "*shape"]], Float[Array, "curves *shape"]]
 
 Weight = Callable[[Array], Array]
 
-ROUNDS = 7
+ROUNDS = 6
 
 _NEAR = np.sinh(np.linspace(0, np.arcsinh(16), 65))[1:]
 _OUTWARD = np.concatenate([_NEAR, 2.0 ** np.r_[5:10, 11:42:2, 52:133:12]])
@@ -54,6 +54,16 @@ class Mesh(NamedTuple):
     jumps: Bool[Array, ""]
 
 
+class _State(NamedTuple):
+    table: Float[Array, "slots fields"]
+    """Intervals in no order: their ends, what their error could cost, and their part of a `Mesh`."""
+    ranks: Int[Array, " slots"]
+    """Where each comes in the mesh."""
+    rounds: Array
+    is_broken: Bool[Array, ""]
+    jumps: Bool[Array, ""]
+
+
 def refine(
     curves: Curves, frame: Frame, knots: Array, weight: Weight, goal: Array, width: int, size: int
 ) -> Mesh:
@@ -61,29 +71,48 @@ def refine(
 
     `knots` start with the two limits. `weight` is the most weight that a level can have.
     """
-    upper = knots[1]
+    upper, count = knots[1], len(knots)
+    knots = jnp.sort(knots)
+    table, is_broken = _probe(curves, frame, knots, jnp.append(knots[1:], upper), weight)
+    table = jnp.pad(table, ((0, size - count), (0, 0))).at[count:, :2].set(upper)
 
-    def improve(state: tuple[Array, Array, Mesh]) -> tuple[Array, Array, Mesh]:
-        rounds, _, before = state
-        mesh, errors = _probe(curves, frame, jnp.sort(before.knots), weight)
-        errors, worst = lax.top_k(errors.astype(jnp.float32), width)
-        wanted, knots = (errors > goal) & (rounds < ROUNDS - 1), mesh.knots
-        fresh, jumps = _zoom(curves, frame, knots[worst], knots[worst + 1], wanted)
-        # The last knots are padding, until the mesh is full.
-        fresh = jnp.where(wanted, fresh, upper).ravel()
-        goes_on = wanted.any() & (knots[-len(fresh) - 1] == upper)
-        knots = jnp.where(goes_on, jnp.append(knots[: -len(fresh)], fresh), knots)
-        return rounds + 1, goes_on, mesh._replace(knots=knots, jumps=before.jumps | jumps)
+    def is_rough(state: _State) -> Array:
+        return (state.table[:, 2] > goal).any() & (state.rounds < ROUNDS)
 
-    knots = jnp.append(knots, jnp.full(size - len(knots), upper))
-    shape, false = (2, len(curves(knots[:1])), size - 1), jnp.zeros((), bool)
-    mesh = Mesh(knots, jnp.zeros(shape), jnp.zeros(shape, bool), jnp.zeros(shape), false, false)
-    return lax.while_loop(lambda state: state[1], improve, (jnp.int32(0), ~false, mesh))[2]
+    def improve(state: _State) -> _State:
+        errors, worst = lax.top_k(state.table[:, 2].astype(jnp.float32), width)
+        wanted, (low, high) = errors > goal, at(state.table, worst)[:, :2].T
+        fresh, jumps = _zoom(curves, frame, low, high, wanted)
+        # The first third takes the interval's slot, and the others two that padded the mesh.
+        lows, highs = jnp.where(wanted, fresh, upper), jnp.vstack([fresh[1], high])
+        lows, highs = jnp.append(low, lows), jnp.append(jnp.where(wanted, fresh[0], high), jnp.where(wanted, highs, upper))
+        rows, is_broken = _probe(curves, frame, lows, highs, weight)
+        spare = count + 2 * width * state.rounds + np.arange(2 * width, dtype=np.int32)
+        slots = jnp.append(worst, spare)
+        before = wanted & (at(state.ranks, worst) < state.ranks[:, None])
+        ranks = state.ranks + 2 * before.sum(1, dtype=jnp.int32)
+        thirds = (at(ranks, worst) + np.arange(3, dtype=np.int32)[:, None]).ravel()
+        return _State(
+            state.table.at[slots].set(rows, unique_indices=True),
+            ranks.at[slots].set(thirds, unique_indices=True),
+            state.rounds + 1,
+            state.is_broken | is_broken,
+            state.jumps | jumps,
+        )
+
+    index = jnp.arange(size, dtype=jnp.int32)
+    found = _State(table, index, jnp.int32(0), is_broken, jnp.zeros((), bool))
+    found = lax.while_loop(is_rough, improve, found)
+    places = jnp.where(found.table[:, 0] < upper, found.ranks, size)
+    table = at(found.table, jnp.full_like(index, size - 1).at[places].set(index, mode="drop")).T
+    bumps, is_within, lifts = table[3:, :-1].reshape(3, 2, -1, size - 1)
+    return Mesh(table[0], bumps, is_within > 0, lifts, found.is_broken, found.jumps)
 
 
-def _probe(curves: Curves, frame: Frame, knots: Array, weight: Weight) -> tuple[Mesh, Array]:
-    """The mesh on these sorted knots, and what each interval's error could cost."""
-    low, high = knots[:-1], knots[1:]
+def _probe(
+    curves: Curves, frame: Frame, low: Array, high: Array, weight: Weight
+) -> tuple[Float[Array, "intervals fields"], Array]:
+    """A row of `_State.table` for each interval, and whether some curve is NaN."""
     ends, widths = jnp.stack([low, high]), high - low
     edges = _EDGE * jnp.minimum(widths, frame.scale + abs(ends - frame.centre))
     edges = jnp.minimum(jnp.maximum(edges, frame.grain(ends) / 16), widths / 8)
@@ -117,15 +146,9 @@ def _probe(curves: Curves, frame: Frame, knots: Array, weight: Weight) -> tuple[
     )
     weights /= 1 + (depths * weights) ** 2
     # Where f″ is not monotone, the largest ratio lies between two probes and a little above them.
-    mesh = Mesh(
-        knots,
-        (bumps + peaks / 4) * _WAYS,
-        is_within,
-        peaks / 2,
-        jnp.isnan(values).any(),
-        jnp.zeros((), bool),
-    )
-    return mesh, (bumps.sum(0) / 4 * weights).max(0)
+    errors = jnp.nan_to_num((bumps.sum(0) / 4 * weights).max(0))
+    fields = (part.reshape(-1, len(low)) for part in ((bumps + peaks / 4) * _WAYS, is_within, peaks / 2))
+    return jnp.vstack([low, high, errors, *fields]).T, jnp.isnan(values).any()
 
 
 def _zoom(
@@ -158,7 +181,7 @@ def _zoom(
     # A window at the end of its interval needs one knot, and the other grades the rest.
     graded = jnp.sqrt(width * (high - low))
     knots = jnp.where(knots <= low, low + graded, jnp.where(knots >= high, high - graded, knots))
-    return knots, (jumps & wanted).any()
+    return jnp.stack([knots.min(0), knots.max(0)]), (jumps & wanted).any()
 
 
 def audit(curves: Curves, frame: Frame, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -171,7 +194,7 @@ def audit(curves: Curves, frame: Frame, lower: Array, upper: Array) -> tuple[Arr
     values = curves(jnp.minimum(knots[:-1, None] + jnp.diff(knots)[:, None] * shares, upper))
     nodes = values[..., :: _AUDITS // 4]
     quartic = np.vander(shares, 5) @ np.linalg.inv(np.vander(_QUARTERS))
-    misfits = abs(values - sum(nodes[..., node, None] * quartic[:, node] for node in range(5)))
+    misfits = abs(values - jnp.matmul(nodes, quartic.T, precision="highest"))
     misfits, places = argmax(jnp.where(misfits < jnp.inf, misfits, 0))
     # A peak is hidden if the quartic misses it by more than the probes would show.
     shown = abs(jnp.diff(nodes, n=3)).sum(-1) + 1e-9 * abs(nodes).sum(-1)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..arrays import argmax, at, count_below, running, sort, total
 from ..staircase import Edges
@@ -23,8 +23,8 @@ from .vertices import CANCELLED
 
 class Lattice(NamedTuple):
     knots: Float[Array, " knots"]
-    points: Float[Array, "5 points"]
-    """Where each point lies, the ends of its interval, and the blossom weights of those ends."""
+    points: Float[Array, "4 points"]
+    """The ends of each point's interval, and the blossom weights of those ends."""
     coefficients: Float[Array, "functions points"]
     levels: Float[Array, " points"]
     """A true level at or near each point."""
@@ -72,13 +72,13 @@ def build(tables: Tables, mesh: Float[Array, " mesh"]) -> Lattice:
     levels = jnp.where(tables.is_jump(low, high), low, jnp.clip(places, -reach, reach))
     values = tables.evaluate(levels, pieces[:, None])
     mixed = 2 * share * (1 - share) * degree / (degree - 1)
-    points = jnp.stack(jnp.broadcast_arrays(places, low, high, mixed, share - mixed / 2))
+    points = jnp.stack(jnp.broadcast_arrays(low, high, mixed, share - mixed / 2))
     flat = (part.reshape(*part.shape[:-2], -1) for part in (points, coefficients, levels, values))
     return Lattice(knots, *flat)
 
 
-def windows(tables: Tables, lattice: Lattice, cells: Corridor) -> Float[Array, "2 cells"]:
-    """Each cell's limits, with Markov's or Cantelli's where those apply, moved out to knots."""
+def windows(tables: Tables, lattice: Lattice, cells: Corridor) -> Int[Array, "2 cells"]:
+    """Each cell's first and last point: the knots around its limits, and Markov's or Cantelli's."""
     (heads, tails), (anchor, first, second) = Edges.of(cells.masses), tables.tail_limits[..., None]
     beyond, rest = jnp.stack([heads[:-1], tails[1:]]), jnp.stack([tails[:-1], heads[1:]])
     reach = jnp.fmin(first / beyond, second * jnp.sqrt(rest / beyond)) * (1 + 2e-11) + 2e-11
@@ -87,43 +87,40 @@ def windows(tables: Tables, lattice: Lattice, cells: Corridor) -> Float[Array, "
         jnp.fmin(cells.high, anchor[1] + reach[1]),
     )
     knots = lattice.knots
-    below = count_below(knots[1:], low)
-    above = len(knots) - 1 - count_below(-knots[-2::-1], -high)
-    limits = jnp.where(low <= high, at(knots, jnp.stack([below, above])), jnp.nan)
-    return jnp.where(cells.masses + cells.weights > 0, limits, np.array([[-np.inf], [np.inf]]))
+    # The knots after the first one at the upper limit are padding.
+    end = (knots < knots[-1]).sum(dtype=jnp.int32)
+    below = jnp.minimum(count_below(knots[1:], low), end)
+    above = jnp.minimum(len(knots) - 1 - count_below(-knots[-2::-1], -high), end)
+    ranges = jnp.stack([jnp.minimum(below, above), jnp.where(low <= high, jnp.maximum(below, above), -1)])
+    is_real = cells.masses + cells.weights > 0
+    return tables.degree * jnp.where(is_real, ranges, jnp.stack([0 * end, end])[:, None])
 
 
 def best_path(
-    tables: Tables, lattice: Lattice, cells: Corridor, limits: Array, multipliers: Array
+    tables: Tables, lattice: Lattice, cells: Corridor, ranges: Array, multipliers: Array
 ) -> tuple[Array, Path]:
     """The bound on Σ weight · U - mass · λ·f, and the true path that lies at its points."""
     count = len(lattice.coefficients) - 1
     payoffs, terms = lattice.coefficients[0], multipliers[:count, None] * lattice.coefficients[1:]
     prices = total(terms + CANCELLED * abs(terms))
-    points = jnp.vstack(
-        [
-            payoffs - CANCELLED * abs(payoffs),
-            prices,
-            lattice.points[: 5 if tables.ball_orders else 1],
-        ]
-    )
-    rows = jnp.vstack([cells.masses, cells.weights, limits, cells.references])
+    intervals = lattice.points[: 4 * bool(tables.ball_orders)]
+    points = jnp.vstack([payoffs - CANCELLED * abs(payoffs), prices, intervals])
+    rows = jnp.vstack([cells.masses, cells.weights, cells.references])
 
     def gain(cell: Array, point: Array) -> Array:
         price = point[1]
         for ball, order in enumerate(tables.ball_orders):
-            distance = _distance(
-                order, (point[3] - cell[4 + ball], point[4] - cell[4 + ball]), point[5:]
-            )
+            ends = point[2] - cell[2 + ball], point[3] - cell[2 + ball]
+            distance = _distance(order, ends, point[4:])
             price += multipliers[count + ball] / tables.radii[ball] ** order * distance
-        is_allowed = (cell[2] <= point[2]) & (point[2] <= cell[3])
-        return jnp.where(is_allowed, cell[1] * point[0] - cell[0] * price, -jnp.inf)
+        return cell[1] * point[0] - cell[0] * price
 
     if tables.route.is_ordered:
-        used = (lattice.points[0] < lattice.knots[-1]).sum(dtype=jnp.int32) + 1
-        value, chosen = paths.best_path(gain, rows, points, used)
+        value, chosen = paths.best_path(gain, rows, points, ranges)
     else:
-        gains, chosen = argmax(gain(rows[..., None], points[:, None]))
+        index = np.arange(points.shape[1], dtype=np.int32)
+        is_allowed = (ranges[0, :, None] <= index) & (index <= ranges[1, :, None])
+        gains, chosen = argmax(jnp.where(is_allowed, gain(rows[..., None], points[:, None]), -jnp.inf))
         value = gains.sum()
     levels = at(lattice.levels, chosen)
     return value, Path(totals(tables, cells, at(lattice.values, chosen, 1), levels), levels, chosen)
@@ -149,11 +146,11 @@ def refined(
     point = at(lattice.points, path.points, 1)
     for ball, order in enumerate(tables.ball_orders):
         reference = cells.references[ball]
-        distance = _distance(order, (point[1] - reference, point[2] - reference), point[3:])
+        distance = _distance(order, (point[0] - reference, point[1] - reference), point[2:])
         distance -= abs(path.levels - reference) ** order
         prices += multipliers[count + ball] / tables.radii[ball] ** order * distance
     errors = abs(cells.weights * excess[0] - cells.masses * prices)
-    errors = jnp.where(tables.is_jump(point[1], point[2]), 0, errors)
+    errors = jnp.where(tables.is_jump(point[0], point[1]), 0, errors)
     intervals = np.arange(len(lattice.knots), dtype=np.int32)
     if len(errors) * len(intervals) <= 4096:
         errors = jnp.where(path.points // degree == intervals[:, None], errors, 0).sum(1)

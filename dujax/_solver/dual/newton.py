@@ -8,6 +8,7 @@ in the rest. Every iterate is judged, and the best is kept, so a failure here co
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -27,7 +28,10 @@ DAMPING, STILL = 1e-10, 5e-7
 DRAWN = 0.3
 """Two levels are one if their own Newton steps would leave less than this share of their distance."""
 
-_SAME_LEVEL = 1e-9
+_SAME_LEVEL, _THIN = 1e-9, 1e-13
+
+_SORTED = 200
+"""Up to so many steps are sorted outright."""
 
 
 class _Iterate(NamedTuple):
@@ -42,8 +46,10 @@ class _Iterate(NamedTuple):
 class _Local(NamedTuple):
     """The functions near an iterate's levels."""
 
-    parts: Float[Array, "3 1+constraints paths cells"]
-    """Each level's part in the value and in each constraint, with its first two derivatives."""
+    parts: Float[Array, "1+constraints paths cells"]
+    """Each level's part in the value and in each constraint."""
+    slopes: Float[Array, "1+constraints paths cells"]
+    bends: Float[Array, "1+constraints paths cells"]
     payoffs: Float[Array, "paths cells"]
     floors: Float[Array, "paths cells"]
     ceilings: Float[Array, "paths cells"]
@@ -62,8 +68,11 @@ def improve(
     def step(state: tuple[Array, _Iterate, Array, Incumbent]) -> tuple:
         count, now, before, best = state
         local = _expand(tables, cells, now)
-        law = Staircase((now.shares[:, None] * cells.masses).ravel(), now.levels.ravel())
-        weights, parts = now.shares[:, None] * cells.weights, local.parts[0]
+        shares, parts = now.shares[:, None], local.parts
+        # Of a path that carries a remote mass, only that mass matters.
+        shares = jnp.where((shares < _THIN) & (abs(parts).max(0) < _THIN**1.5), 0, shares)
+        law = Staircase((shares * cells.masses).ravel(), now.levels.ravel())
+        weights = shares * cells.weights
         rows = parts.reshape(len(parts), -1), weights.ravel(), local.payoffs.ravel()
         judged = incumbents.judge(tables, law, *rows, now.multipliers, now.is_still)
         error = abs(judged.errors).max()
@@ -87,7 +96,8 @@ def cost(tables: Tables, cells: Corridor) -> tuple[int, int]:
     """The work of the largest operation in a step, and its largest array."""
     paths = len(tables.guess) + 1
     steps = paths * len(cells.masses)
-    return steps * max(60 * paths, 6 * paths**2, 3 * len(tables.knots)), tables.coefficients.size
+    knots = len(tables.knots)
+    return steps * max(60 * paths, 6 * paths**2, 3 * knots), steps * knots
 
 
 def _expand(tables: Tables, cells: Corridor, now: _Iterate) -> _Local:
@@ -102,22 +112,22 @@ def _expand(tables: Tables, cells: Corridor, now: _Iterate) -> _Local:
         is_below, distance = probes < reference, (now.levels - reference) / radius
         slope = 2 * distance if order == 2 else jnp.where(is_below, -1.0, 1.0)
         bend = jnp.full_like(slope, 2 * (order - 1))
-        rows.append(jnp.stack([abs(distance) ** order, slope / radius, bend / radius**2])[:, None])
+        rows.append((abs(distance[None]) ** order, slope[None] / radius, bend[None] / radius**2))
         if order == 1:
             low = jnp.where(is_below, low, jnp.maximum(low, reference))
             high = jnp.where(is_below, jnp.minimum(high, reference), high)
-    rows = jnp.concatenate(rows, 1)
-    is_payoff = np.arange(rows.shape[1])[:, None, None] == 0
+    values, slopes, bends = map(jnp.concatenate, zip(*rows, strict=True))
+    is_payoff = np.arange(len(values))[:, None, None] == 0
     amounts = now.shares[:, None] * jnp.where(is_payoff, cells.weights, cells.masses)
-    return _Local(rows * amounts, rows[0, 0], low, high)
+    return _Local(values * amounts, slopes * amounts, bends * amounts, values[0], low, high)
 
 
 def _forces(
     tables: Tables, cells: Corridor, now: _Iterate, local: _Local, size: Array
 ) -> tuple[Float[Array, "paths cells"], Float[Array, "paths cells"]]:
     """The Lagrangian's slope at each level, and the level's move for a unit of that: 0 if pinned."""
-    terms = jnp.append(1.0, -now.multipliers)[:, None, None, None] * local.parts.swapaxes(0, 1)
-    force, bend, levels = total(terms[:, 1]), total(terms[:, 2]), now.levels
+    factors, levels = jnp.append(1.0, -now.multipliers)[:, None, None], now.levels
+    force, bend = total(factors * local.slopes), total(factors * local.bends)
     # A level moves only towards a summit. Where the Lagrangian is flat, the shares move instead.
     is_free = -bend * (1 + levels**2) > DAMPING * size * now.shares[:, None] * cells.masses
     is_free &= ((levels > local.floors) | (force > 0)) & ((levels < local.ceilings) | (force < 0))
@@ -130,7 +140,7 @@ def _twins(now: _Iterate, aims: Array) -> Bool[Array, "paths groups"]:
     distances = abs(now.levels[:, None] - now.levels)
     excess = abs(aims[:, None] - aims) - DRAWN * distances - 1e-13 * (1 + abs(aims))
     index = np.arange(len(aims), dtype=np.int32)
-    is_twin = (excess.max(2) <= 0) & (now.shares > 0)
+    is_twin = (excess <= 0).all(2) & (now.shares > 0)
     return jnp.where(is_twin, index, index[:, None]).min(1)[:, None] == index
 
 
@@ -143,11 +153,11 @@ def _move(
     groups = _twins(now, jnp.where(cells.masses > 0, aims, 0))
 
     # The unknowns are each group's relative growth, the multipliers' steps, and the Lagrangian.
-    sums = jnp.vstack([local.parts[0].sum(2), now.shares])
+    sums = jnp.vstack([local.parts.sum(2), now.shares])
     sums = jnp.where(groups, sums[:, :, None], 0).sum(1)
     gains = sums[0] - total(now.multipliers[:, None] * sums[1:-1])
     usage = jnp.where(jnp.append(binds, True)[:, None], sums[1:], 0)
-    slopes = jnp.where(binds[:, None, None], local.parts[1, 1:], 0)
+    slopes = jnp.where(binds[:, None, None], local.slopes[1:], 0)
     coupling = (slopes[:, None] * give * jnp.concatenate([slopes, force[None]])).sum((2, 3))
     # Damping holds back the shares, and slack the multipliers, where the optimum is not unique.
     reach = abs(usage).max(0) * judged.incumbent.size
@@ -175,9 +185,29 @@ def _move(
     )
 
 
-def in_order(tables: Tables, law: Staircase) -> Staircase:
-    """The law that a mixture's steps make. Sorting them changes no expectation."""
-    levels, masses = sort(jnp.where(law.masses > 0, law.levels, jnp.inf), law.masses)
-    is_near = jnp.diff(levels) <= _SAME_LEVEL * (1 + abs(levels[1:]))
-    joins = is_near & (jnp.diff(tables.piece_of(levels)) == 0)
-    return Staircase(masses, levels).merged(jnp.pad(joins, (1, 0)))
+def in_order(tables: Tables, best: Incumbent) -> Incumbent:
+    """With the law that its steps make. Sorting them changes no expectation."""
+    masses, levels = best.law
+    paths, size = len(tables.guess) + 1, len(masses)
+
+    def in_full() -> Array:
+        return sort(jnp.where(masses > 0, levels, jnp.inf), masses)
+
+    if size <= _SORTED:
+        levels, masses = in_full()
+    else:
+        # Long paths seldom overlap by more than a cell, and sorting within each is then enough.
+        by_cell, is_real = levels.reshape(paths, -1), masses.reshape(paths, -1) > 0
+        by_cell = jnp.where(is_real, by_cell, jnp.where(is_real, by_cell, -jnp.inf).max(0))
+        rows = jax.vmap(sort, 1, 1)(by_cell, masses.reshape(paths, -1)).reshape(2, -1)
+        overlaps = (rows[0] < lax.cummax(rows[0]) - 1e-13 * abs(rows[0])) & (rows[1] > 0)
+        levels, masses = lax.cond(overlaps.any(), in_full, lambda: rows)
+    before = jnp.append(-jnp.inf, lax.cummax(jnp.where(masses > 0, levels, -jnp.inf))[:-1])
+    reach = jnp.maximum(levels - _SAME_LEVEL * (1 + abs(levels)), at(tables.knots, tables.piece_of(levels)))
+    law = Staircase(masses, levels).merged(before >= reach)
+    if not tables.route.is_fine or tables.ball_orders:
+        return best._replace(law=law)
+    # In a continuous law, few cells are divided among several levels.
+    size = size // paths * 9 // 8 + 2 * paths
+    value = jnp.where(law.masses[size:].any(), -jnp.inf, best.value)
+    return best._replace(law=Staircase(law.masses[:size], law.levels[:size]), value=value)

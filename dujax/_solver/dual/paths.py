@@ -2,7 +2,8 @@
 
 Let F(i, j) be the most that cells 0 to i can gain on points 0 to j. It is the larger of F(i, j - 1)
 and F(i - 1, j) plus cell i's gain at point j. Both lie on the diagonal before i + j, so a whole
-diagonal is one elementwise step, with a lane for each cell or each point, whichever are fewer.
+diagonal is one elementwise step. Many cells are taken a strip at a time, and each strip visits only
+the points that its cells may take.
 """
 
 from collections.abc import Callable
@@ -10,62 +11,88 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from ..arrays import written
+from ..arrays import at, written
 from ..plumbing.kernels import one_kernel
+
+Gain = Callable[[Array, Array], Array]
+
+_LANES = 64
+
+
+def cost(cells: int, points: int) -> tuple[int, int]:
+    """The work of the largest operation in a strip, and a measure of its largest array."""
+    lanes = min(cells, _LANES)
+    return 40 * lanes, (lanes + points) * lanes // 64
 
 
 def best_path(
-    gain: Callable[[Array, Array], Array],
+    gain: Gain,
     cells: Float[Array, "fields cells"],
     points: Float[Array, "fields points"],
-    used: Array,
+    ranges: Int[Array, "2 cells"],
 ) -> tuple[Float[Array, ""], Int[Array, " cells"]]:
-    """The highest Σ gain(cell, point) on the first `used` points, and the point of each cell."""
+    """The highest Σ gain(cell, point), and the point of each cell.
+
+    `ranges` holds the first and the last point that each cell may take. A cell of zeros gains 0.
+    """
     count, size = cells.shape[1], points.shape[1]
-    by_cell, lanes = count <= size, min(count, size)
-    border, initial = (0.0, -jnp.inf) if by_cell else (-jnp.inf, 0.0)
-    fixed, passing = (cells, points) if by_cell else (points, cells)
-    passing, lane = (
-        jnp.pad(passing[:, ::-1], ((0, 0), (lanes, lanes))),
-        np.arange(lanes, dtype=np.int32),
-    )
+    lanes = min(count, _LANES)
+    passing = jnp.pad(points[:, ::-1], ((0, 0), (lanes, lanes)))
 
-    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        diagonal, best, taken = state
-        start = count + size - 1 - diagonal
-        moving = lax.dynamic_slice_in_dim(passing, start, lanes, 1, allow_negative_indices=False)
-        cell, point = (lane, diagonal - lane) if by_cell else (diagonal - lane, lane)
-        gains = gain(fixed, moving) if by_cell else gain(moving, fixed)
-        beside = jnp.pad(best[:-1], (1, 0), constant_values=border)
-        before, below = (beside, best) if by_cell else (best, beside)
-        # No cell may take a point that pads the row, and a cell that pads it gains nothing.
-        gains = jnp.where((point >= 0) & (point < used), gains, -jnp.inf)
-        gains = before + (gains if by_cell else jnp.where((cell >= 0) & (cell < count), gains, 0))
-        return diagonal + 1, jnp.maximum(gains, below), written(taken, diagonal, gains > below)
+    def strip(before: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
+        return one_kernel(lambda: _sweep(gain, *own, passing, before), *cost(count, size))
 
-    def sweep() -> tuple[Array, Array]:
-        taken = jnp.zeros((count + size - 1, lanes), bool)
-        state = jnp.int32(0), jnp.full(lanes, initial, float), taken
-        _, best, taken = lax.while_loop(lambda state: state[0] < count + used - 1, advance, state)
-        value = best[-1] if by_cell else best[used - 1]
-        return value, _retrace(taken, count, used, by_cell)
+    if count == lanes:
+        best, taken = strip(jnp.zeros(size + lanes), (cells, ranges))
+        return best[size - 1], _retrace(taken[None], ranges[1])
+    spare = ((0, 0), (0, -count % lanes))
+    rows = jnp.pad(cells, spare), jnp.pad(ranges, spare, "edge")
+    strips = tuple(row.reshape(len(row), -1, lanes).swapaxes(0, 1) for row in rows)
+    best, taken = lax.scan(strip, jnp.zeros(size + lanes), strips)
+    return best[size - 1], _retrace(taken, ranges[1])
 
-    return one_kernel(sweep, work=40 * lanes, size=max(passing.size, (count + size) * lanes // 8))
+
+def _sweep(
+    gain: Gain, cells: Array, ranges: Array, passing: Array, before: Float[Array, " points"]
+) -> tuple[Float[Array, " points"], Int[Array, "diagonals lanes"]]:
+    """From F at the cell before a strip to F at its last cell, and where each cell takes a point."""
+    lanes, size = cells.shape[1], len(before)
+    first, last = ranges[0].min(), ranges[1].max()
+    opens, closes = (ranges + np.arange(lanes, dtype=np.int32)).astype(float)
+
+    def advance(diagonal: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        below, taken, after = state
+        points = lax.dynamic_slice_in_dim(
+            passing, size - 1 - diagonal, lanes, 1, allow_negative_indices=False
+        )
+        beside = written(jnp.pad(below[:-1], (1, 0)), jnp.int32(0), at(before, diagonal))
+        is_open = (opens <= diagonal) & (diagonal <= closes)
+        gains = jnp.where(is_open, beside + gain(cells, points), -jnp.inf)
+        is_taken = gains > below
+        best = jnp.where(is_taken, gains, below)
+        return best, written(taken, diagonal, is_taken.astype(jnp.int8)), written(after, diagonal, best[-1])
+
+    state = jnp.full(lanes, -jnp.inf), jnp.zeros((size, lanes), jnp.int8), jnp.full(size, -jnp.inf)
+    best, taken, after = lax.fori_loop(first, last + lanes, advance, state)
+    after = jnp.pad(after[lanes - 1 :], (0, lanes - 1))
+    return jnp.where(np.arange(size, dtype=np.int32) >= last, best[-1], after), taken
 
 
 def _retrace(
-    taken: Bool[Array, "diagonals lanes"], count: int, used: Array, by_cell: bool
+    taken: Int[Array, "strips diagonals lanes"], last: Int[Array, " cells"]
 ) -> Int[Array, " cells"]:
     """Walk back from the last cell and the last point, a diagonal at a time."""
+    lanes = np.int32(taken.shape[2])
 
     def back(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         cell, point, path = state
-        at = cell + point, cell if by_cell else point
-        rests = lax.dynamic_slice(taken, at, (1, 1), allow_negative_indices=False)[0, 0]
-        rests |= point == 0
+        point, lane = jnp.clip(at(last, cell), 0, point), lax.rem(cell, lanes)
+        place = lax.div(cell, lanes), point + lane, lane
+        rests = lax.dynamic_slice(taken, place, (1, 1, 1), allow_negative_indices=False)[0, 0, 0]
+        rests = (rests > 0) | (point == 0)
         return cell - rests, point - ~rests, written(path, cell, point)
 
-    start = jnp.int32(count - 1), used - 1, jnp.zeros(count, jnp.int32)
+    start = jnp.int32(len(last) - 1), jnp.int32(taken.shape[1]), jnp.zeros_like(last)
     return lax.while_loop(lambda state: state[0] >= 0, back, start)[2]

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from ..arrays import at, pick
 from ..plumbing.kernels import one_kernel
 from ..tables import HUGE, Incumbent, Tables
-from . import lattice, master, targets, vertices
+from . import lattice, master, paths, targets, vertices
 from .corridor import Corridor, Path, first_paths, totals
 from .master import Master
 
@@ -87,13 +87,15 @@ def _coarseness(tables: Tables) -> float:
     cells.
     """
     if has_lattice(tables):
-        return 0.02
+        return 0.05
     return 1e-8 if tables.route.is_fine else 1e-5 if len(tables.knots) > 64 else 0.01
 
 
 def first_mesh(tables: Tables, cells: Corridor) -> Float[Array, " mesh"]:
+    """It has room for three refinements. On many cells two thirds of it start as padding."""
     size = 3 * _fresh_knots(tables, cells) if has_lattice(tables) else 0
-    return jnp.asarray(np.sinh(np.linspace(-2.4, 2.4, size)))
+    spare = 2 * size // 3 if tables.route.is_fine else 0
+    return jnp.asarray(np.append(np.sinh(np.linspace(-2.4, 2.4, size - spare)), [np.inf] * spare))
 
 
 def _fresh_knots(tables: Tables, cells: Corridor) -> int:
@@ -110,7 +112,8 @@ def lattice_of(tables: Tables, node: Node, mesh: Array, best: Incumbent) -> latt
     count = min(len(node.corridor.masses) + len(tables.guess) if tables.route.is_ordered else steps, 64)
     if tables.route.is_ordered:
         steps = jnp.maximum((best.law.masses > 0).sum(dtype=jnp.int32), count)
-    own = at(best.law.levels, np.arange(count, dtype=np.int32) * steps // count)
+    masses, own = at(jnp.stack(best.law), np.arange(count, dtype=np.int32) * steps // count, 1)
+    own = jnp.where(masses > 0, own, jnp.inf)
     return lattice.build(
         tables, jnp.concatenate([own, mesh, node.splits, _FIXED_MESH, -_FIXED_MESH])
     )
@@ -216,14 +219,9 @@ def oracle_cost(
     count, rows = len(cells.masses), len(tables.guess) + 2
     master_work = 8 * rows * (6 * rows)
     if points is None:
-        pieces = len(tables.knots) * 2 ** tables.ball_orders.count(1)
-        return max(master_work, 30 * tables.degree * count * pieces, 8 * tables.coefficients.size), 12 * len(tables.knots)
+        return max(master_work, vertices.work(tables, cells)), 2 * len(tables.knots)
     size = len(points.levels)
-    sweep = (
-        40 * count
-        if tables.route.is_ordered
-        else (10 + 20 * len(tables.ball_orders)) * count * size
-    )
-    return max(master_work, sweep, 4 * points.values.size), max(
-        7 * size, (count + size) * count // 8
-    )
+    sweep, largest = paths.cost(count, size)
+    if not tables.route.is_ordered or tables.route.is_fine:
+        sweep = (10 + 20 * len(tables.ball_orders)) * count * size
+    return max(master_work, sweep, 4 * points.values.size), max(7 * size, largest)

@@ -6,6 +6,8 @@ levels rise of themselves.
 """
 
 import itertools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..arrays import argmax, at, pick
+from ..plumbing.kernels import one_kernel
 from ..tables import REMOTE, Tables, horner
 from .corridor import Corridor, Path, totals
 from .summits import highest
@@ -23,62 +26,106 @@ CANCELLED = 2e-15
 
 _FEW_PAIRS = 200
 
-_BLOCK = 64
+_CHUNK = 64
+"""Few cells meet so many pieces at a time."""
+
+_BLOCK = 128
 """So many neighbouring cells share one list of the pieces that can serve them."""
+
+
+class _Pieces(NamedTuple):
+    start: Array
+    stop: Array
+    coefficients: Float[Array, "degree+1 functions ..."]
+
+    @classmethod
+    def of(cls, tables: Tables, take: Callable[[Array, int], Array]) -> "_Pieces":
+        """`take` picks some pieces along a given axis."""
+        return cls(take(tables.knots[:-1], 0), take(tables.knots[1:], 0), take(tables.coefficients, 2))
+
+    @classmethod
+    def at(cls, tables: Tables, index: Array) -> "_Pieces":
+        return cls.of(tables, lambda rows, axis: at(rows, index, axis))
+
+    @property
+    def origin(self) -> Array:
+        return jnp.clip(0, self.start, self.stop)
+
+    def values(self, levels: Array) -> Float[Array, "functions ..."]:
+        return horner(self.coefficients, levels - self.origin)
+
+
+def work(tables: Tables, cells: Corridor) -> int:
+    """The flops of the largest operation in `best_path`."""
+    pairs = len(cells.masses) * min(len(tables.knots), _CHUNK) * 2 ** tables.ball_orders.count(1)
+    return pairs * (30 + 2 * len(tables.guess)) * tables.degree
 
 
 def best_path(tables: Tables, cells: Corridor, multipliers: Array) -> tuple[Array, Path]:
     """The highest Σ weight · U - mass · λ·f, or -inf if some cell has no level, and its path."""
-    count = len(tables.coefficients[0]) - 1
-    terms = multipliers[:count, None] * tables.coefficients[:, 1:]
-    prices, sizes = (
-        sum(part.swapaxes(0, 1), jnp.zeros_like(tables.coefficients[:, 0]))
-        for part in (terms, abs(terms))
-    )
-    pieces = tables.knots[:-1], tables.knots[1:], *tables.coefficients[:, 0], *prices, *sizes
-    balls = multipliers[count:]
     if len(cells.masses) * len(tables.knots) <= _FEW_PAIRS:
-        columns = [row[:, None] for row in pieces]
-        gains, chosen, levels = argmax(*_summit(tables, cells, balls, columns), axis=0)
+        pieces = _Pieces.of(tables, lambda rows, _: rows[..., None])
+        gains, chosen, levels = argmax(*_summit(tables, cells, multipliers, pieces), axis=0)
+        pieces = _Pieces.at(tables, chosen)
     else:
         # With the longer axis innermost, the work is done in vector registers.
-        pieces = jnp.stack(pieces)
         choose = _by_cell if len(cells.masses) < len(tables.knots) else _by_piece
-        chosen = choose(tables, cells, balls, pieces)
-        gains, levels = _summit(tables, cells, balls, at(pieces, chosen, 1))
-    path = Path(totals(tables, cells, tables.evaluate(levels, chosen), levels), levels, chosen)
+        pieces = _Pieces.at(tables, chosen := choose(tables, cells, multipliers))
+        gains, levels = _summit(tables, cells, multipliers, pieces)
+    path = Path(totals(tables, cells, pieces.values(levels), levels), levels, chosen)
     return jnp.where(cells.masses + cells.weights > 0, gains, 0).sum(), path
 
 
-def _by_cell(tables: Tables, cells: Corridor, balls: Array, pieces: Array) -> Int[Array, " cells"]:
+def _last_piece(tables: Tables) -> Array:
+    return (tables.knots[1:] < tables.knots[-1]).sum(dtype=jnp.int32)
+
+
+def _highest(gains_on: Callable[[Array], Array], first: Array, last: Array, shape: tuple) -> tuple:
+    """The highest gains over a range of steps, and the first step that gives each."""
+
+    def compare(step: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        gains = gains_on(step)
+        return jnp.fmax(gains, best[0]), jnp.where(gains > best[0], step, best[1])
+
+    return lax.fori_loop(first, last + 1, compare, (jnp.full(shape, -jnp.inf), jnp.zeros(shape, jnp.int32)))
+
+
+def _by_cell(tables: Tables, cells: Corridor, multipliers: Array) -> Int[Array, " cells"]:
     """Each cell's best piece."""
-    columns = jax.tree.map(lambda part: part[..., None], cells)
-    return argmax(_summit(tables, columns, balls, pieces)[0])[1]
+    columns, count = jax.tree.map(lambda part: part[..., None], cells), len(tables.knots) - 1
+    size = min(_CHUNK, count)
+
+    def gains_on(chunk: Array) -> Array:
+        def take(rows: Array, axis: int) -> Array:
+            return lax.dynamic_slice_in_dim(rows, chunk * size, size, axis, allow_negative_indices=False)
+
+        return _summit(tables, columns, multipliers, _Pieces.of(tables, take))[0]
+
+    found = _highest(gains_on, jnp.int32(0), _last_piece(tables) // size, (len(cells.masses), size))
+    _, lane, chunk = argmax(*found)
+    return jnp.minimum(chunk * size, count - size) + lane
 
 
-def _by_piece(tables: Tables, cells: Corridor, balls: Array, pieces: Array) -> Int[Array, " cells"]:
+def _by_piece(tables: Tables, cells: Corridor, multipliers: Array) -> Int[Array, " cells"]:
     """The same, by a loop over the pieces that can serve each block of cells."""
     count = len(cells.masses)
 
     def choose(block: tuple[Corridor, Array, Array]) -> Array:
-        cells, first, last = block
+        def gains_on(piece: Array) -> Array:
+            return _summit(tables, block[0], multipliers, _Pieces.at(tables, piece))[0]
 
-        def compare(piece: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-            gains = _summit(tables, cells, balls, at(pieces, piece, 1))[0]
-            return jnp.fmax(gains, best[0]), jnp.where(gains > best[0], piece, best[1])
+        return _highest(gains_on, *block[1:], block[0].masses.shape)[1]
 
-        start = jnp.full_like(cells.masses, -jnp.inf), jnp.zeros_like(cells.masses, jnp.int32)
-        return lax.fori_loop(first, last + 1, compare, start)[1]
-
-    if tables.ball_orders or tables.quantiles.size or len(tables.knots) < _BLOCK:
-        last = (tables.knots[1:] < tables.knots[-1]).sum(dtype=jnp.int32)
-        return choose((cells, jnp.int32(0), last))
+    if tables.ball_orders or tables.quantiles.size or len(tables.knots) < _CHUNK:
+        return choose((cells, jnp.int32(0), _last_piece(tables)))
     rows = jnp.pad(jnp.stack(cells[:5]), ((0, 0), (0, -count % _BLOCK)), "edge")
     blocks = Corridor(*rows.reshape(5, -1, _BLOCK), jnp.zeros((rows.shape[1] // _BLOCK, 0, _BLOCK)))
-    return lax.map(choose, (blocks, *_windows(tables, blocks, pieces))).ravel()[:count]
+    windows = _windows(tables, blocks, multipliers)
+    chosen = one_kernel(lambda: lax.map(choose, (blocks, *windows)), 60 * _BLOCK, rows.shape[1] // 8)
+    return chosen.ravel()[:count]
 
 
-def _windows(tables: Tables, blocks: Corridor, pieces: Array) -> tuple[Array, Array]:
+def _windows(tables: Tables, blocks: Corridor, multipliers: Array) -> tuple[Array, Array]:
     """The first and the last piece that can serve each block, if cells differ by density alone.
 
     U at the best level rises with the density. So it lies between its values at the best levels for
@@ -90,11 +137,11 @@ def _windows(tables: Tables, blocks: Corridor, pieces: Array) -> tuple[Array, Ar
     densities = jnp.append(jnp.where(is_real, densities, greatest[:, None]).min(1), greatest)
     limits = (jnp.full_like(densities, limit[0, 0]) for limit in (blocks.low, blocks.high))
     probes = Corridor(jnp.ones_like(densities), densities, *limits, none, none.reshape(0, 1))
-    chosen = _by_cell(tables, probes, none, pieces)
-    levels = _summit(tables, probes, none, at(pieces, chosen, 1))[1]
-    least, most = tables.evaluate(levels, chosen)[0].reshape(2, -1, 1)
+    pieces = _Pieces.at(tables, chosen := _by_cell(tables, probes, multipliers))
+    least, most = pieces.values(_summit(tables, probes, multipliers, pieces)[1])[0].reshape(2, -1, 1)
 
-    own, (low, high) = tables.coefficients[:3, 0], pieces[:2] - tables.origins
+    own = tables.coefficients[:3, 0]
+    low, high = tables.knots[:-1] - tables.origins, tables.knots[1:] - tables.origins
     turn = jnp.clip(jnp.nan_to_num(-own[1] / (2 * own[2])), low, high)
     payoffs = horner(own, jnp.stack([low, turn, high]))
     serves = (payoffs.max(0) > least) & (payoffs.min(0) < most) & (least < most)
@@ -105,22 +152,19 @@ def _windows(tables: Tables, blocks: Corridor, pieces: Array) -> tuple[Array, Ar
     )
 
 
-def _summit(
-    tables: Tables, cells: Corridor, ball_prices: Array, piece: Array | list[Array]
-) -> tuple[Array, Array]:
-    """Each cell's highest gain on a piece, and its level.
-
-    The piece's rows are its ends, then the coefficients of U, of the price and of the price's terms.
-    """
-    origin, terms = jnp.clip(0, piece[0], piece[1]), tables.degree + 1
-    low, high = jnp.maximum(piece[0], cells.low), jnp.minimum(piece[1], cells.high)
+def _summit(tables: Tables, cells: Corridor, multipliers: Array, piece: _Pieces) -> tuple[Array, Array]:
+    """Each cell's highest gain on a piece, and its level."""
+    origin, terms, count = piece.origin, tables.degree + 1, piece.coefficients.shape[1] - 1
+    low, high = jnp.maximum(piece.start, cells.low), jnp.minimum(piece.stop, cells.high)
     # Padding at an open end holds no level of its own, and the rounding of its gain is vast.
-    high = jnp.where((piece[0] == piece[1]) & (abs(origin) >= REMOTE), -jnp.inf, high)
-    paid = [cells.weights * piece[2 + k] for k in range(terms)]
-    net = [paid[k] - cells.masses * piece[2 + terms + k] for k in range(terms)]
-    sizes = [abs(paid[k]) + cells.masses * piece[2 + 2 * terms + k] for k in range(terms)]
+    high = jnp.where((piece.start == piece.stop) & (abs(origin) >= REMOTE), -jnp.inf, high)
+    charges = [multipliers[k] * piece.coefficients[:, 1 + k] for k in range(count)]
+    charged, charged_size = (sum(part, jnp.zeros_like(piece.coefficients[:, 0])) for part in (charges, map(abs, charges)))
+    paid = [cells.weights * piece.coefficients[k, 0] for k in range(terms)]
+    net = [paid[k] - cells.masses * charged[k] for k in range(terms)]
+    sizes = [abs(paid[k]) + cells.masses * charged_size[k] for k in range(terms)]
     prices = [
-        cells.masses * (ball_prices[ball] / tables.radii[ball] ** order)
+        cells.masses * (multipliers[count + ball] / tables.radii[ball] ** order)
         for ball, order in enumerate(tables.ball_orders)
     ]
     best = None
