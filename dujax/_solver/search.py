@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool
 from . import crossings
 from .arrays import at, pick
 from .branching import polish, splits, tree
-from .dual import corridor, incumbents, newton, relaxation
+from .dual import corridor, incumbents, mixtures, newton, relaxation
 from .dual.relaxation import Goal, Node
 from .plumbing.batches import one_by_one
 from .staircase import Staircase
@@ -106,4 +106,4 @@ def _search_dual(tables: Tables, cells: corridor.Corridor) -> Found:
 
     state = _State(Found(none, jnp.full((), jnp.inf)), jnp.int32(0))
     best, bound = lax.while_loop(lambda state: state.attempt < len(reaches), attempt, state).found
-    return Found(best if tables.route.is_ordered else newton.in_order(tables, best), bound)
+    return Found(best if tables.route.is_ordered else mixtures.in_order(tables, best), bound)

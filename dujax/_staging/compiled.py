@@ -70,6 +70,12 @@ def prepare_alone(fn: Callable[..., Output], *args: Any, effort: int = 0) -> Out
     return program.alone(arrays, effort)[0]
 
 
+def strongly_typed(array: Any) -> Any:
+    """A weak type would have the next program traced a second time."""
+    is_weak = isinstance(array, jax.Array) and jax.typeof(array).weak_type
+    return jax.lax.convert_element_type(array, array.dtype) if is_weak else array
+
+
 def _is_array(leaf: Any) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
 
@@ -87,6 +93,7 @@ def _find(fn: Callable[..., Any], args: tuple) -> tuple[_Program, list]:
 @functools.lru_cache(maxsize=MOST_COMPILED)
 def _program(fn: Callable[..., Any], structure: Any, others: tuple, shapes: tuple) -> _Program:
     def stage(arrays: list) -> Any:
-        return fn(*structure.unflatten(eqx.combine(arrays, list(others))))
+        results = fn(*structure.unflatten(eqx.combine(arrays, list(others))))
+        return jax.tree.map(strongly_typed, results)
 
     return _Program(stage)

@@ -124,7 +124,7 @@ def improve(
         return lax.while_loop(lambda state: state[0] < MOST_STEPS, step, state)[-1]
 
     steps = len(law.masses)
-    work = max(8 * steps**2, 60 * steps * len(mixture[0]) ** 2)
+    work = max(8 * steps**2, 40 * steps * len(mixture[0]) ** 2)
     return one_kernel(iterate, work, 3 * tables.coefficients.size)
 
 

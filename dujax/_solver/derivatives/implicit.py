@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from ..._model.facts.moments import Moments
 from ..._promotion import standard_promotion
 from ..arrays import Tree, at
+from ..plumbing.deferred import deferred
 from ..problem import Problem
 from .structure import substitute
 from .system import Shift, System
@@ -73,16 +74,16 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[An
     def value(problem: Problem) -> Array:
         return system.units[0] * system.lagrangian(problem, shift)
 
-    # Reverse mode then keeps nothing for the law, which most callers never differentiate.
-    @eqx.filter_checkpoint
-    def describe(problem: Problem, system: System) -> Answer:
-        return answer_at(
-            problem, system, _stationary(problem, system), jnp.zeros_like(answer.value)
-        )
-
-    tangent = _tangent(lambda problem: describe(problem, system), problem, tangents[0])
+    tangent = deferred(_law_tangent, answer, problem, system, tangents[0])
     tangent = tangent._replace(value=_tangent(value, problem, tangents[0]))
     return attach(problem, system, answer), tangent
+
+
+def _law_tangent(problem: Problem, system: System, direction: Problem) -> Answer:
+    def describe(problem: Problem) -> Answer:
+        return answer_at(problem, system, _stationary(problem, system), jnp.zeros_like(system.frame.scale))
+
+    return _tangent(describe, problem, direction)
 
 
 def _tangent(fn: Callable[[Problem], Tree], problem: Problem, direction: Problem) -> Tree:

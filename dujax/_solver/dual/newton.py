@@ -8,13 +8,12 @@ in the rest. Every iterate is judged, and the best is kept, so a failure here co
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..arrays import at, just_below, solve, sort, total
+from ..arrays import at, just_below, solve, total
 from ..plumbing.kernels import one_kernel
 from ..staircase import Staircase
 from ..tables import REMOTE, Incumbent, Tables, jets
@@ -28,10 +27,7 @@ DAMPING, STILL = 1e-10, 5e-7
 DRAWN = 0.3
 """Two levels are one if their own Newton steps would leave less than this share of their distance."""
 
-_SAME_LEVEL, _THIN = 1e-9, 1e-13
-
-_SORTED = 200
-"""Up to so many steps are sorted outright."""
+_THIN = 1e-13
 
 
 class _Iterate(NamedTuple):
@@ -173,41 +169,13 @@ def _move(
     shifts = length * give * (force - total(slopes * steps[:, None, None]))
     shifts = jnp.clip(shifts, -(1 + abs(levels)) / 2, (1 + abs(levels)) / 2)
     moved = jnp.where(give > 0, jnp.clip(levels + shifts, local.floors, local.ceilings), levels)
-    factors = 1 + length * growth
+    shares = jnp.where(length * growth > 1e-12 - 1, now.shares * (1 + length * growth), 0)
     # The constraints are linear in the shares, so their growth errs only together with a shift.
     change = jnp.maximum((abs(shifts) / (1 + abs(levels))).max(), 1e-3 * abs(growth).max())
     return _Iterate(
-        jnp.where(factors > 1e-12, now.shares * factors, 0),
+        shares / shares.sum(),
         moved,
         (moved <= local.floors) & ~(now.looks_left & (moved >= local.ceilings)),
         incumbents.repriced(tables, judged, length * steps),
         change < STILL,
     )
-
-
-def in_order(tables: Tables, best: Incumbent) -> Incumbent:
-    """With the law that its steps make. Sorting them changes no expectation."""
-    masses, levels = best.law
-    paths, size = len(tables.guess) + 1, len(masses)
-
-    def in_full() -> Array:
-        return sort(jnp.where(masses > 0, levels, jnp.inf), masses)
-
-    if size <= _SORTED:
-        levels, masses = in_full()
-    else:
-        # Long paths seldom overlap by more than a cell, and sorting within each is then enough.
-        by_cell, is_real = levels.reshape(paths, -1), masses.reshape(paths, -1) > 0
-        by_cell = jnp.where(is_real, by_cell, jnp.where(is_real, by_cell, -jnp.inf).max(0))
-        rows = jax.vmap(sort, 1, 1)(by_cell, masses.reshape(paths, -1)).reshape(2, -1)
-        overlaps = (rows[0] < lax.cummax(rows[0]) - 1e-13 * abs(rows[0])) & (rows[1] > 0)
-        levels, masses = lax.cond(overlaps.any(), in_full, lambda: rows)
-    before = jnp.append(-jnp.inf, lax.cummax(jnp.where(masses > 0, levels, -jnp.inf))[:-1])
-    reach = jnp.maximum(levels - _SAME_LEVEL * (1 + abs(levels)), at(tables.knots, tables.piece_of(levels)))
-    law = Staircase(masses, levels).merged(before >= reach)
-    if not tables.route.is_fine or tables.ball_orders:
-        return best._replace(law=law)
-    # In a continuous law, few cells are divided among several levels.
-    size = size // paths * 9 // 8 + 2 * paths
-    value = jnp.where(law.masses[size:].any(), -jnp.inf, best.value)
-    return best._replace(law=Staircase(law.masses[:size], law.levels[:size]), value=value)

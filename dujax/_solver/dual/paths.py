@@ -18,13 +18,19 @@ from ..plumbing.kernels import one_kernel
 
 Gain = Callable[[Array, Array], Array]
 
-_LANES = 64
+_BITS = 64
+"""A word holds a lane's choices on so many diagonals."""
+
+
+def _lanes(cells: int) -> int:
+    """LLVM unrolls a loop shorter than 16 in place of putting it in vector registers."""
+    return min(-(-cells // 16) * 16, 64)
 
 
 def cost(cells: int, points: int) -> tuple[int, int]:
-    """The work of the largest operation in a strip, and a measure of its largest array."""
-    lanes = min(cells, _LANES)
-    return 40 * lanes, (lanes + points) * lanes // 64
+    """The work of the largest operation in a strip, and its largest array."""
+    lanes = _lanes(cells)
+    return 40 * lanes, (lanes + points) * lanes // _BITS
 
 
 def best_path(
@@ -38,25 +44,25 @@ def best_path(
     `ranges` holds the first and the last point that each cell may take. A cell of zeros gains 0.
     """
     count, size = cells.shape[1], points.shape[1]
-    lanes = min(count, _LANES)
+    lanes = _lanes(count)
     passing = jnp.pad(points[:, ::-1], ((0, 0), (lanes, lanes)))
 
     def strip(before: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
         return one_kernel(lambda: _sweep(gain, *own, passing, before), *cost(count, size))
 
-    if count == lanes:
-        best, taken = strip(jnp.zeros(size + lanes), (cells, ranges))
-        return best[size - 1], _retrace(taken[None], ranges[1])
     spare = ((0, 0), (0, -count % lanes))
-    rows = jnp.pad(cells, spare), jnp.pad(ranges, spare, "edge")
-    strips = tuple(row.reshape(len(row), -1, lanes).swapaxes(0, 1) for row in rows)
-    best, taken = lax.scan(strip, jnp.zeros(size + lanes), strips)
-    return best[size - 1], _retrace(taken, ranges[1])
+    rows, best = (jnp.pad(cells, spare), jnp.pad(ranges, spare, "edge")), jnp.zeros(size + lanes)
+    if count <= lanes:
+        best, taken = strip(best, rows)
+    else:
+        strips = tuple(row.reshape(len(row), -1, lanes).swapaxes(0, 1) for row in rows)
+        best, taken = lax.scan(strip, best, strips)
+    return best[size - 1], _retrace(taken.reshape(-1, *taken.shape[-2:]), ranges[1])
 
 
 def _sweep(
     gain: Gain, cells: Array, ranges: Array, passing: Array, before: Float[Array, " points"]
-) -> tuple[Float[Array, " points"], Int[Array, "diagonals lanes"]]:
+) -> tuple[Float[Array, " points"], Int[Array, "words lanes"]]:
     """From F at the cell before a strip to F at its last cell, and where each cell takes a point."""
     lanes, size = cells.shape[1], len(before)
     first, last = ranges[0].min(), ranges[1].max()
@@ -72,16 +78,23 @@ def _sweep(
         gains = jnp.where(is_open, beside + gain(cells, points), -jnp.inf)
         is_taken = gains > below
         best = jnp.where(is_taken, gains, below)
-        return best, written(taken, diagonal, is_taken.astype(jnp.int8)), written(after, diagonal, best[-1])
+        word, bit = _place(diagonal)
+        taken = written(taken, word, at(taken, word) | jnp.where(is_taken, bit, 0))
+        return best, taken, written(after, diagonal, best[-1])
 
-    state = jnp.full(lanes, -jnp.inf), jnp.zeros((size, lanes), jnp.int8), jnp.full(size, -jnp.inf)
+    state = jnp.full(lanes, -jnp.inf), jnp.zeros((size // _BITS + 1, lanes), jnp.int64), jnp.full(size, -jnp.inf)
     best, taken, after = lax.fori_loop(first, last + lanes, advance, state)
     after = jnp.pad(after[lanes - 1 :], (0, lanes - 1))
     return jnp.where(np.arange(size, dtype=np.int32) >= last, best[-1], after), taken
 
 
+def _place(diagonal: Array) -> tuple[Array, Array]:
+    size = np.int32(_BITS)
+    return lax.div(diagonal, size), jnp.int64(1) << lax.rem(diagonal, size).astype(jnp.int64)
+
+
 def _retrace(
-    taken: Int[Array, "strips diagonals lanes"], last: Int[Array, " cells"]
+    taken: Int[Array, "strips words lanes"], last: Int[Array, " cells"]
 ) -> Int[Array, " cells"]:
     """Walk back from the last cell and the last point, a diagonal at a time."""
     lanes = np.int32(taken.shape[2])
@@ -89,10 +102,11 @@ def _retrace(
     def back(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         cell, point, path = state
         point, lane = jnp.clip(at(last, cell), 0, point), lax.rem(cell, lanes)
-        place = lax.div(cell, lanes), point + lane, lane
-        rests = lax.dynamic_slice(taken, place, (1, 1, 1), allow_negative_indices=False)[0, 0, 0]
-        rests = (rests > 0) | (point == 0)
+        word, bit = _place(point + lane)
+        place = lax.div(cell, lanes), word, lane
+        choices = lax.dynamic_slice(taken, place, (1, 1, 1), allow_negative_indices=False)[0, 0, 0]
+        rests = (choices & bit != 0) | (point == 0)
         return cell - rests, point - ~rests, written(path, cell, point)
 
-    start = jnp.int32(len(last) - 1), jnp.int32(taken.shape[1]), jnp.zeros_like(last)
+    start = jnp.int32(len(last) - 1), jnp.int32(2**30), jnp.zeros_like(last)
     return lax.while_loop(lambda state: state[0] >= 0, back, start)[2]

@@ -4,16 +4,17 @@ Lanes that search in lockstep all wait for the slowest. A CPU gains little from 
 each search runs by itself, while the stages around it are vectorised. Other devices vectorise all.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
 from jaxtyping import Array
 
-from .kernels import one_kernel
+from . import kernels
 
 Result = TypeVar("Result")
 
@@ -31,50 +32,47 @@ _in_lockstep = jax.make_user_context(False)
 
 def one_by_one(fn: Callable[..., Result], args: tuple, work: int, size: int) -> Result:
     """`fn(*args)`, as one kernel if it is small, and under `vmap` on a CPU as a loop over lanes."""
+    with kernels.inside(work, size):
+        traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
+    run = jaxpr_as_fun(traced)
 
     @jax.custom_batching.custom_vmap
-    def single(*args: Any) -> Result:
-        return one_kernel(lambda: fn(*args), work, size)
+    def single(*leaves: Array) -> list:
+        return kernels.one_kernel(lambda: run(*leaves), work, size)
 
     @single.def_vmap
-    def batch(_: int, batched: Sequence[Any], *args: Any) -> tuple[Result, Any]:
-        leaves, structure = jax.tree.flatten(args)
-        axes = [0 if flag else None for flag in jax.tree.leaves(batched)]
-        lane, rows = _of_rows(lambda *leaves: fn(*structure.unflatten(leaves)), leaves, axes)
+    def batch(_: int, batched: Sequence[bool], *leaves: Array) -> tuple[list, list[bool]]:
+        lane, rows = of_some(run, leaves, batched)
         if _in_lockstep.value:
-            results = jax.vmap(lane)(rows)
+            results = jax.vmap(lane)(*rows)
         else:
-            results = one_kernel(lambda: lax.map(lane, rows), work, size)
-        return results, jax.tree.map(lambda _: True, results)
+            results = kernels.one_kernel(lambda: lax.map(lambda row: lane(*row), rows), work, size)
+        return results, [True] * len(results)
 
-    return single(*args)
-
-
-def _of_rows(
-    fn: Callable[..., Result], args: Sequence[Array], axes: Sequence[int | None]
-) -> tuple[Callable[[list], Result], list]:
-    """`fn` as a function of its batched arguments alone, and those arguments."""
-
-    def lane(rows: list) -> Result:
-        rest = iter(rows)
-        return fn(
-            *(arg if axis is None else next(rest) for arg, axis in zip(args, axes, strict=True))
-        )
-
-    return lane, [arg for arg, axis in zip(args, axes, strict=True) if axis is not None]
+    return jax.tree.structure(shapes).unflatten(single(*jax.tree.leaves(args)))
 
 
-def in_chunks(
-    fn: Callable[..., list], jaxpr: Jaxpr, axes: Sequence[int | None], on_cpu: bool, *args: Array
-) -> list:
-    """`vmap(fn, axes)(*args)` for axes of 0 or None, where `jaxpr` is `fn`'s program."""
-    lane, rows = _of_rows(fn, args, axes)
+def of_some(
+    fn: Callable[..., Result], args: Sequence, is_free: Sequence[bool]
+) -> tuple[Callable[..., Result], list]:
+    """`fn` as a function of some of its arguments alone, and those arguments."""
+
+    def partial(*free: Array) -> Result:
+        given = iter(free)
+        return fn(*(next(given) if flag else arg for arg, flag in zip(args, is_free, strict=True)))
+
+    return partial, list(itertools.compress(args, is_free))
+
+
+def in_chunks(program: ClosedJaxpr, axes: Sequence[int | None], on_cpu: bool, *args: Array) -> list:
+    """`vmap(program, axes)(*args)`, for axes of 0 or None."""
+    lane, rows = of_some(jaxpr_as_fun(program), args, [axis == 0 for axis in axes])
     size = len(rows[0])
-    lanes = (CPU_BYTES if on_cpu else DEVICE_BYTES) // (_COPIES * _largest(jaxpr, not on_cpu))
+    lanes = (CPU_BYTES if on_cpu else DEVICE_BYTES) // (_COPIES * _largest(program.jaxpr, not on_cpu))
     lanes = max(1, min(lanes, _MOST_CPU_LANES) if on_cpu else lanes)
     with _in_lockstep(not on_cpu):
         if size <= lanes:
-            return jax.vmap(lane)(rows)
+            return jax.vmap(lane)(*rows)
         # Equal chunks, padded with the last row, compile once.
         chunks = -(-size // lanes)
         width = -(-size // chunks)
@@ -84,7 +82,7 @@ def in_chunks(
                 for row in rows
             ]
         results = lax.map(
-            jax.vmap(lane), [row.reshape(chunks, width, *row.shape[1:]) for row in rows]
+            lambda rows: jax.vmap(lane)(*rows), [row.reshape(chunks, width, *row.shape[1:]) for row in rows]
         )
     return [result.reshape(chunks * width, *result.shape[2:])[:size] for result in results]
 

@@ -6,9 +6,10 @@ call with the attributes below. Setting them ourselves does that for larger loop
 result, and a compiler that does not know them ignores them.
 """
 
+import contextlib
 import contextvars
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
@@ -29,19 +30,27 @@ _IS_TESTED = jax.__version_info__ < (0, 13)
 _is_inside = contextvars.ContextVar("is_inside", default=False)
 
 
+@contextlib.contextmanager
+def inside(work: int, size: int) -> Iterator[bool]:
+    """Whether such operations make a new kernel. What is traced within it then makes no other."""
+    fits = work <= _MOST_WORK and size <= _LARGEST and _IS_TESTED and not _is_inside.get()
+    token = _is_inside.set(_is_inside.get() or fits)
+    try:
+        yield fits
+    finally:
+        _is_inside.reset(token)
+
+
 def one_kernel(compute: Callable[[], Result], work: int, size: int) -> Result:
     """`compute()`, whose operations each take at most `work` flops and `size` entries.
 
     If those are small it must not sort, scatter, call LAPACK or a user's function, or be batched on
     a CPU, since a kernel can do none of these.
     """
-    if work > _MOST_WORK or size > _LARGEST or _is_inside.get() or not _IS_TESTED:
-        return compute()
-    token = _is_inside.set(True)
-    try:
+    with inside(work, size) as fits:
+        if not fits:
+            return compute()
         traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    finally:
-        _is_inside.reset(token)
 
     # XLA aborts on a kernel with a parameter that nothing reads. So one more result reads them
     # all, and barriers keep it from dropping that result or moving constants in.

@@ -16,7 +16,7 @@ import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
@@ -63,17 +63,16 @@ class _Stages:
         leaves = [next(rest) if other is None else other for other in self.others]
         return self.fn(caller, *self.structure.unflatten(leaves))
 
-    def inline(self, *arrays: Array) -> list[Array]:
-        return jax.tree.leaves(
-            self(_inline, *(fenced(x) if eqx.is_inexact_array(x) else x for x in arrays))
-        )
-
 
 @functools.lru_cache(maxsize=12)
 def _traced(stages: _Stages) -> tuple[Any, Any]:
     """The program, and the types of its results."""
+
+    def inline(*arrays: Array) -> Any:
+        return stages(_inline, *(fenced(x) if eqx.is_inexact_array(x) else x for x in arrays))
+
     with _in_float64():
-        return jax.make_jaxpr(lambda *xs: stages(_inline, *xs), return_shape=True)(*stages.types)
+        return jax.make_jaxpr(inline, return_shape=True)(*stages.types)
 
 
 def sealed(fn: Callable[..., Output], *args: Any) -> Output:
@@ -95,14 +94,7 @@ def _as_array(leaf: Any) -> Any:
     if not isinstance(leaf, jax.Array):
         # JAX remembers a NumPy array in the precision in which it first met it, so this is a copy.
         return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype))
-    return jax.lax.convert_element_type(leaf, leaf.dtype) if jax.typeof(leaf).weak_type else leaf
-
-
-def _compute(stages: _Stages, axes: Axes, on_cpu: bool, *args: Array) -> list[Array]:
-    with _in_float64():
-        if axes is None:
-            return stages.inline(*args)
-        return in_chunks(stages.inline, _traced(stages)[0].jaxpr, axes, on_cpu, *args)
+    return _staging.strongly_typed(leaf)
 
 
 @functools.lru_cache(maxsize=12)
@@ -162,7 +154,8 @@ def _batch(
 
 def _lower(on_cpu: bool, context: Any, *args: Any, stages: _Stages, axes: Axes) -> Any:
     with _in_float64():
-        compute = functools.partial(_compute, stages, axes, on_cpu)
+        program = _traced(stages)[0]
+        compute = jaxpr_as_fun(program) if axes is None else functools.partial(in_chunks, program, axes, on_cpu)
         return mlir.lower_fun(compute, multiple_results=True)(context, *args)
 
 
