@@ -11,14 +11,14 @@ from dujax._solver.dual.paths import best_path
 
 
 def _gain(cell, point):
-    (weight, mass, first, last), (payoff, price, index) = cell, point
-    return jnp.where((first <= index) & (index <= last), weight * payoff - mass * price, -jnp.inf)
+    return cell[0] * point[0] - cell[1] * point[1]
 
 
 @jax.jit
 def _best_path(cells, points, used):
-    with jax.numpy_dtype_promotion("standard"):  # As inside a solve.
-        return best_path(_gain, cells, points, used)
+    ranges = jnp.stack([jnp.maximum(cells[2], 0), jnp.minimum(cells[3], used - 1)]).astype(jnp.int32)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):  # As in a solve.
+        return best_path(_gain, cells[:2], points[:2], ranges)
 
 
 def _draw(seed, count, size):
@@ -37,7 +37,7 @@ def _gains(cells, points):
 
 
 def _assert_best(cells, points, gains, expected):
-    value, path = _best_path(cells, points, np.int32(gains.shape[1]))
+    value, path = _best_path(cells, points, float(gains.shape[1]))
     assert value == pytest.approx(expected)
     if expected > -np.inf:
         assert (np.diff(path) >= 0).all()
