@@ -91,6 +91,11 @@ def excess(p: Draw) -> Any:
     return utilities.StopLoss(p.loss(p.starts[0]))
 
 
+def cara(p: Draw) -> Any:
+    """It falls ever more steeply below the mean, in the units of the loss."""
+    return utilities.Exponential(-3 * p.shift / p.unit).shift(p.origin)
+
+
 def tiers(p: Draw) -> Any:
     starts, ends = p.loss(p.starts), p.loss(p.starts + p.widths)
     return utilities.TieredCredit(starts, ends, p.heights / (ends - starts))
@@ -205,6 +210,10 @@ class Family(NamedTuple):
         return f"{'worst' if self.sign > 0 else 'best'}-{'-'.join(parts)}"
 
     @property
+    def pays_in_losses(self) -> bool:
+        return self.utility in (excess, cara)
+
+    @property
     def has_two_moments(self) -> bool:
         return self.facts in (free, floored, bounded)
 
@@ -230,7 +239,10 @@ LINEAR = [
     Family(tiers, percentiles, ball, -1, 0.01, "polyline"),
 ]
 CURVED = [
-    Family(ramp, mean, floored, 1, 0.45, "custom"),
-    Family(tiers, mean, bounded, -1, 0.45, "custom"),
-    Family(ramp, wang, floored, 1, 0.2),
+    Family(ramp, mean, floored, 1, 0.35, "custom"),
+    Family(tiers, mean, bounded, -1, 0.35, "custom"),
+    Family(ramp, wang, floored, 1, 0.1),
+    Family(cara, cvar, free, 1, 0.1),
+    Family(cara, mean, bounded, -1, 0.1, "custom"),
+    Family(cara, wang, free, 1, 0.02),
 ]

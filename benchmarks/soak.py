@@ -3,8 +3,8 @@
     python -m benchmarks.soak [--seed 0] [--linear 1000000] [--curved 10000] [FAMILY ...]
 
 A fault is a law that breaks the moments, does not give its value, or beats either bound; two
-certified values that differ; a fact that widens the range; or a piecewise-linear problem with two
-moments that ends uncertified.
+certified values that differ; a wide gap that is certified; a fact that widens the range; or a
+piecewise-linear problem with two moments that ends uncertified.
 """
 
 import argparse
@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import dujax
-from benchmarks._families import CURVED, LINEAR, Draw, Family, Statement, draw, excess
+from benchmarks._families import CURVED, LINEAR, Draw, Family, Statement, draw
 from dujax import distortions, utilities
 
 RESTATED = 0.02
@@ -86,7 +86,7 @@ def solver(family: Family, way: str = "") -> Callable[[Draw], Answers]:
         miss = jnp.maximum(abs(masses @ levels), found.attained * abs(masses @ levels**2 - 1))
         again = jnp.where(found.attained, dujax.evaluate(*problem[:2], found.law), jnp.nan)
         size = dujax.evaluate(utilities.Custom(lambda x: abs(problem[0](x))), problem[1], found.law)
-        unit = sign / (p.unit if family.utility is excess else 1)
+        unit = sign / (p.unit if family.pays_in_losses else 1)
         return Answers(
             found.value * unit,
             found.bound * unit,
@@ -116,9 +116,8 @@ def faults(
     far = abs(p.starts[:, -1]) + abs(p.origin / p.unit) + 1
     rounding = 2e-15 * far / p.widths.min(1)
     size = np.fmax(np.fmax(one.size, other.size), np.fmax(abs(one.value), abs(other.value)))
-    slack = (1e-8 + rounding) * size + 1e-12 * np.where(
-        family.utility is excess, far, p.heights.max(1)
-    )
+    heights = np.ones_like(far) if family.pays_in_losses else p.heights.max(1)
+    slack = (1e-8 + rounding) * size + 1e-12 * (far if family.pays_in_losses else heights)
     with np.errstate(invalid="ignore"):
         yield "a value beats the other bound", ~(one.value <= other.bound + slack)
         yield "a law beats the other bound", one.again > other.bound + slack
@@ -126,10 +125,12 @@ def faults(
             return
         yield "a value beats the other bound", ~(other.value <= one.bound + slack)
         both = one.certified & other.certified
-        allowed = slack + tolerance * np.maximum(size, (tolerance > 1e-5) * 0.02 * p.heights.max(1))
+        allowed = slack + tolerance * np.maximum(size, (tolerance > 1e-5) * 0.02 * heights)
         yield "certified values differ", both & (abs(one.value - other.value) > allowed)
         for answers in (one, other):
             yield "a law does not give its value", abs(answers.again - answers.value) > allowed
+            gap = answers.bound - answers.value
+            yield "a wide gap is certified", answers.certified & (gap > 10 * allowed)
             if family.has_two_moments:
                 yield "a law breaks the moments", answers.miss > 1e-7
             if family.has_two_moments and tolerance < 1e-5:

@@ -2,8 +2,20 @@
 
 import jax
 import pytest
+from jax._src import compiler
 
 from dujax._staging import compiled
+
+_USUAL = compiler.get_compile_options
+
+
+def _with(quick):
+    """XLA's options for every program. JAX has no public way to set them for a while."""
+
+    def options(*args, env_options_overrides=None, **kwargs):
+        return _USUAL(*args, env_options_overrides=quick | (env_options_overrides or {}), **kwargs)
+
+    return options
 
 
 @pytest.fixture(autouse=True)
@@ -12,6 +24,7 @@ def quick_compiler(request, monkeypatch):
     is_quick, options = "full_compiler" not in request.fixturenames, compiled._options
     if is_quick:
         monkeypatch.setattr(compiled, "_options", lambda _effort: options(0))
+        monkeypatch.setattr(compiler, "get_compile_options", _with(options(0)))
     before = jax.config.values["jax_disable_most_optimizations"]
     jax.config.update("jax_disable_most_optimizations", is_quick)
     yield

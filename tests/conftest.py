@@ -3,6 +3,7 @@
 Tests of float32 pass float32 inputs. Those that ask for `full_compiler` get XLA's usual optimiser.
 """
 
+import gc
 import os
 import tempfile
 
@@ -38,6 +39,12 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         jax.config.update("jax_compilation_cache_dir", _cache_of_this_run(config))
+
+
+def pytest_collection_finish():
+    """Tracing makes millions of objects, and each full collection would visit every module's."""
+    gc.freeze()
+    gc.set_threshold(50_000, 10, 20)
 
 
 def _cache_of_this_run(config):

@@ -73,7 +73,8 @@ def worst_case(
             size of the answer. The default is 1e-6, or 1e-4 if anything is curved.
         max_steps: The most nodes that the search may visit after its first.
         resolution: The number of cells that stand for a curved φ. The default is 8,192 in the
-            search over crossings, and otherwise 4,096, or 1,024 if the search must branch.
+            search over crossings, and otherwise 4,096, or 1,024 if U is curved or the search must
+            branch.
 
     Returns:
         The solution. It is in float32 if any array given is, and otherwise in JAX's default type.

@@ -23,8 +23,8 @@ from .tables import Route
 LINEAR_TOLERANCE, CURVED_TOLERANCE = 1e-6, 1e-4
 
 RESOLUTIONS = {"crossings": 8192, "dual": 4096, "slow": 1024}
-"""The default number of cells that stand for a curved φ. A cell is dear where the search branches, or
-where it meets the hundreds of pieces of a curved U."""
+"""The default number of cells that stand for a curved φ. A cell is slow where the search branches,
+and where it meets the hundreds of pieces of a curved U."""
 
 MOST_REFINEMENT = 32
 MOST_KNOTS, MOST_CORNERS = 256, 128

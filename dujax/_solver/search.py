@@ -35,7 +35,11 @@ def search(tables: Tables) -> Found:
         return crossings.search(tables, _AIM * tables.accuracy.tolerance)
     cells = corridor.whole(tables, splits.SPARE_CELLS if tables.route.is_ordered else 0)
     work, size = newton.cost(tables, cells)
-    work = max(work, relaxation.oracle_cost(tables, cells, None)[0], 12 * ((len(tables.guess) + 1) * len(cells.masses)) ** 2)
+    work = max(
+        work,
+        relaxation.oracle_cost(tables, cells, None)[0],
+        12 * ((len(tables.guess) + 1) * len(cells.masses)) ** 2,
+    )
     if relaxation.branches(tables) or relaxation.has_lattice(tables):
         work = sys.maxsize
     return one_by_one(_search_dual, (tables, cells), work, size)

@@ -9,6 +9,9 @@ import pytest
 
 from dujax import Moments, best_case, distortions, utilities, worst_case
 from dujax._solver import api
+from dujax._solver.derivatives import implicit
+from dujax._solver.dual import relaxation
+from dujax._solver.plumbing import sealed
 from dujax._solver.plumbing.batches import DEVICE_BYTES
 from tests.solver.problems import MEAN, STANDARD, assert_solved
 
@@ -65,3 +68,29 @@ def test_float32_under_strict_promotion():
         problem = utilities.StopLoss(one), distortions.CVaR(0.9 * one), Moments(0 * one, one)
         solution = worst_case(*problem)
     assert solution.value.dtype == np.float32 and solution.value == pytest.approx(2, rel=1e-6)
+
+
+def test_the_values_gradient_traces_nothing_twice_and_no_derivative_of_the_law(monkeypatch):
+    def refuse(*args):
+        raise AssertionError("It was traced.")
+
+    def value(strike):
+        return worst_case(utilities.StopLoss(strike), MEAN, Moments(0.0, 1.0, upper=9.0)).value
+
+    assert value(0.75) == pytest.approx(0.25)
+    monkeypatch.setattr(implicit, "_law_tangent", refuse)
+    monkeypatch.setattr(relaxation, "relax", refuse)
+    np.testing.assert_allclose(
+        jax.jit(jax.vmap(jax.grad(value)))(np.array([0.75, 0])), [-0.2, -0.5]
+    )
+
+
+def test_a_few_lanes_outside_jit_compile_no_batch(monkeypatch):
+    def value(mean, strike):
+        return worst_case(utilities.StopLoss(strike), MEAN, Moments(mean, 1.0)).value
+
+    monkeypatch.setattr(sealed, "in_chunks", None)
+    means, strikes = np.array([0.0, 1.0, -2.0]), np.array([0.75, 3.0])
+    values = jax.vmap(jax.vmap(value, (None, 0)), (0, None))(means, strikes)
+    excess = means[:, None] - strikes[None]
+    np.testing.assert_allclose(values, (np.hypot(1, excess) + excess) / 2)

@@ -5,9 +5,17 @@ import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
+from scipy.optimize import minimize_scalar
 
 import dujax
-from tests.solver.problems import assert_sound, blend, by_linear_program, differences, polyline
+from tests.solver.problems import (
+    assert_sound,
+    blend,
+    by_linear_program,
+    differences,
+    on_a_grid,
+    polyline,
+)
 
 IDENTITY = polyline([0.0], [1, 1])
 
@@ -27,6 +35,23 @@ def test_kurtosis_that_is_not_needed_escapes():
     solution = dujax.worst_case(*problem)
     assert solution.value == pytest.approx(2, abs=1e-7)
     assert solution.certified and not solution.attained
+
+
+@pytest.mark.parametrize("level", [0.8, 0.9])
+def test_the_best_cvar_under_four_moments_is_certified(level):
+    """CVaR is the least t + E(X - t)⁺ / (1 - level), and for each t a linear program is enough."""
+    moments = dujax.Moments(0.0, 1.0, skewness=0.5, kurtosis=5.0)
+    x = np.linspace(-10, 10, 1001)
+
+    def least(t):
+        grid = np.append(x, t)
+        rows = [(grid**power, goal, goal) for power, goal in enumerate([0, 1, 0.5, 5], 1)]
+        return t + on_a_grid(np.maximum(grid - t, 0), rows, "best") / (1 - level)
+
+    expected = minimize_scalar(least, bounds=(0.3, 1.2), options={"xatol": 1e-3}).fun
+    solution = dujax.worst_case(polyline([0.0], [-1, -1]), blend(lower=level), moments)
+    assert solution.certified
+    assert expected - 3e-4 <= -solution.value <= expected + 1e-9
 
 
 def test_the_least_kurtosis_gives_the_one_law():

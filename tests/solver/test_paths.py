@@ -16,7 +16,9 @@ def _gain(cell, point):
 
 @jax.jit
 def _best_path(cells, points, used):
-    ranges = jnp.stack([jnp.maximum(cells[2], 0), jnp.minimum(cells[3], used - 1)]).astype(jnp.int32)
+    ranges = jnp.stack([jnp.maximum(cells[2], 0), jnp.minimum(cells[3], used - 1)]).astype(
+        jnp.int32
+    )
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):  # As in a solve.
         return best_path(_gain, cells[:2], points[:2], ranges)
 

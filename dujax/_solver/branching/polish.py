@@ -64,7 +64,9 @@ def measure(tables: Tables, profile: Profile, law: Staircase) -> Measured:
             0
         )
     weights = jnp.where(masses > 0, jnp.maximum(under.integrals[0], 0), 0) + read
-    parts = [own_jets * jnp.where(np.arange(own_jets.shape[1])[:, None, None] == 0, weights, masses)]
+    parts = [
+        own_jets * jnp.where(np.arange(own_jets.shape[1])[:, None, None] == 0, weights, masses)
+    ]
     for ball, order in enumerate(tables.ball_orders):
         own = Located(*(part[1 + 2 * ball : 3 + 2 * ball] for part in under[:3]), room=under.room)
         # Empty cells repeat the last reference, which keeps it sorted.
@@ -160,7 +162,9 @@ def _release(tables: Tables, measured: Measured, factors: Array) -> _Levels:
     # A step that the order holds together may rest where its own Lagrangian is convex.
     densities = measured.under.densities[0]
     is_pooled = (densities[:-1] != densities[1:]) | (measured.read > 0)
-    stiffness = jnp.where(is_pooled & (stiffness < -least), stiffness, jnp.maximum(stiffness, least))
+    stiffness = jnp.where(
+        is_pooled & (stiffness < -least), stiffness, jnp.maximum(stiffness, least)
+    )
     room = jnp.stack([jnp.where(is_right, part[1], part[0]) for part in (floors, ceilings)])
     force = jnp.where(is_free, jnp.where(is_right, right, left), 0)
     return _Levels(is_free, is_right, force, jnp.where(is_free, stiffness, 1), room)

@@ -81,7 +81,9 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[An
 
 def _law_tangent(problem: Problem, system: System, direction: Problem) -> Answer:
     def describe(problem: Problem) -> Answer:
-        return answer_at(problem, system, _stationary(problem, system), jnp.zeros_like(system.frame.scale))
+        return answer_at(
+            problem, system, _stationary(problem, system), jnp.zeros_like(system.frame.scale)
+        )
 
     return _tangent(describe, problem, direction)
 

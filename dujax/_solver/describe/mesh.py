@@ -56,7 +56,7 @@ class Mesh(NamedTuple):
 
 class _State(NamedTuple):
     table: Float[Array, "slots fields"]
-    """Intervals in no order: their ends, what their error could cost, and their part of a `Mesh`."""
+    """Intervals in no order: their ends, the cost of their error, and their part of a `Mesh`."""
     ranks: Int[Array, " slots"]
     """Where each comes in the mesh."""
     rounds: Array
@@ -85,7 +85,10 @@ def refine(
         fresh, jumps = _zoom(curves, frame, low, high, wanted)
         # The first third takes the interval's slot, and the others two that padded the mesh.
         lows, highs = jnp.where(wanted, fresh, upper), jnp.vstack([fresh[1], high])
-        lows, highs = jnp.append(low, lows), jnp.append(jnp.where(wanted, fresh[0], high), jnp.where(wanted, highs, upper))
+        lows, highs = (
+            jnp.append(low, lows),
+            jnp.append(jnp.where(wanted, fresh[0], high), jnp.where(wanted, highs, upper)),
+        )
         rows, is_broken = _probe(curves, frame, lows, highs, weight)
         spare = count + 2 * width * state.rounds + np.arange(2 * width, dtype=np.int32)
         slots = jnp.append(worst, spare)
@@ -147,7 +150,9 @@ def _probe(
     weights /= 1 + (depths * weights) ** 2
     # Where f″ is not monotone, the largest ratio lies between two probes and a little above them.
     errors = jnp.nan_to_num((bumps.sum(0) / 4 * weights).max(0))
-    fields = (part.reshape(-1, len(low)) for part in ((bumps + peaks / 4) * _WAYS, is_within, peaks / 2))
+    fields = (
+        part.reshape(-1, len(low)) for part in ((bumps + peaks / 4) * _WAYS, is_within, peaks / 2)
+    )
     return jnp.vstack([low, high, errors, *fields]).T, jnp.isnan(values).any()
 
 

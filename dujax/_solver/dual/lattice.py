@@ -91,7 +91,9 @@ def windows(tables: Tables, lattice: Lattice, cells: Corridor) -> Int[Array, "2 
     end = (knots < knots[-1]).sum(dtype=jnp.int32)
     below = jnp.minimum(count_below(knots[1:], low), end)
     above = jnp.minimum(len(knots) - 1 - count_below(-knots[-2::-1], -high), end)
-    ranges = jnp.stack([jnp.minimum(below, above), jnp.where(low <= high, jnp.maximum(below, above), -1)])
+    ranges = jnp.stack(
+        [jnp.minimum(below, above), jnp.where(low <= high, jnp.maximum(below, above), -1)]
+    )
     is_real = cells.masses + cells.weights > 0
     return tables.degree * jnp.where(is_real, ranges, jnp.stack([0 * end, end])[:, None])
 
@@ -120,7 +122,9 @@ def best_path(
     else:
         index = np.arange(points.shape[1], dtype=np.int32)
         is_allowed = (ranges[0, :, None] <= index) & (index <= ranges[1, :, None])
-        gains, chosen = argmax(jnp.where(is_allowed, gain(rows[..., None], points[:, None]), -jnp.inf))
+        gains, chosen = argmax(
+            jnp.where(is_allowed, gain(rows[..., None], points[:, None]), -jnp.inf)
+        )
         value = gains.sum()
     levels = at(lattice.levels, chosen)
     return value, Path(totals(tables, cells, at(lattice.values, chosen, 1), levels), levels, chosen)

@@ -141,9 +141,7 @@ def advance(
     basis, inverse, duals, is_blocked = _simplex(columns[:, 1:], basis, master.inverse, is_lost)
 
     # A wall at zero that is the multiplier's own limit is the slack of an inequality.
-    is_slack = jnp.pad(
-        walls == jnp.append(signs[0], -signs[1]), (kept, 0), constant_values=True
-    )
+    is_slack = jnp.pad(walls == jnp.append(signs[0], -signs[1]), (kept, 0), constant_values=True)
     amounts = inverse[:, -1]
     is_feasible = (
         (at(is_slack, basis) | (amounts <= _NO_AMOUNT)) & (amounts > -1e-9)

@@ -25,7 +25,7 @@ MOST_STEPS = 14
 DAMPING, STILL = 1e-10, 5e-7
 
 DRAWN = 0.3
-"""Two levels are one if their own Newton steps would leave less than this share of their distance."""
+"""Two levels are one if their own Newton steps leave less than this share of their distance."""
 
 _THIN = 1e-13
 
@@ -121,7 +121,7 @@ def _expand(tables: Tables, cells: Corridor, now: _Iterate) -> _Local:
 def _forces(
     tables: Tables, cells: Corridor, now: _Iterate, local: _Local, size: Array
 ) -> tuple[Float[Array, "paths cells"], Float[Array, "paths cells"]]:
-    """The Lagrangian's slope at each level, and the level's move for a unit of that: 0 if pinned."""
+    """The Lagrangian's slope at each level, and its move for a unit of that: 0 if pinned."""
     factors, levels = jnp.append(1.0, -now.multipliers)[:, None, None], now.levels
     force, bend = total(factors * local.slopes), total(factors * local.bends)
     # A level moves only towards a summit. Where the Lagrangian is flat, the shares move instead.

@@ -63,7 +63,7 @@ def best_path(
 def _sweep(
     gain: Gain, cells: Array, ranges: Array, passing: Array, before: Float[Array, " points"]
 ) -> tuple[Float[Array, " points"], Int[Array, "words lanes"]]:
-    """From F at the cell before a strip to F at its last cell, and where each cell takes a point."""
+    """From F before a strip to F at its last cell, and where each cell takes a point."""
     lanes, size = cells.shape[1], len(before)
     first, last = ranges[0].min(), ranges[1].max()
     opens, closes = (ranges + np.arange(lanes, dtype=np.int32)).astype(float)
@@ -82,7 +82,11 @@ def _sweep(
         taken = written(taken, word, at(taken, word) | jnp.where(is_taken, bit, 0))
         return best, taken, written(after, diagonal, best[-1])
 
-    state = jnp.full(lanes, -jnp.inf), jnp.zeros((size // _BITS + 1, lanes), jnp.int64), jnp.full(size, -jnp.inf)
+    state = (
+        jnp.full(lanes, -jnp.inf),
+        jnp.zeros((size // _BITS + 1, lanes), jnp.int64),
+        jnp.full(size, -jnp.inf),
+    )
     best, taken, after = lax.fori_loop(first, last + lanes, advance, state)
     after = jnp.pad(after[lanes - 1 :], (0, lanes - 1))
     return jnp.where(np.arange(size, dtype=np.int32) >= last, best[-1], after), taken

@@ -83,8 +83,8 @@ def branches(tables: Tables) -> bool:
 def _coarseness(tables: Tables) -> float:
     """The share of its gap that a round leaves.
 
-    Newton's method moves a level by one piece at most, and costs more than the planes on many
-    cells.
+    Newton's method moves a level by one piece at most. On many cells it costs more than the planes,
+    and cannot move a jump from cell to cell.
     """
     if has_lattice(tables):
         return 0.05
@@ -109,7 +109,9 @@ def _fresh_knots(tables: Tables, cells: Corridor) -> int:
 def lattice_of(tables: Tables, node: Node, mesh: Array, best: Incumbent) -> lattice.Lattice:
     """At the incumbent's own levels, which are knots, the lattice has no excess."""
     steps = len(best.law.masses)
-    count = min(len(node.corridor.masses) + len(tables.guess) if tables.route.is_ordered else steps, 64)
+    count = min(
+        len(node.corridor.masses) + len(tables.guess) if tables.route.is_ordered else steps, 64
+    )
     if tables.route.is_ordered:
         steps = jnp.maximum((best.law.masses > 0).sum(dtype=jnp.int32), count)
     masses, own = at(jnp.stack(best.law), np.arange(count, dtype=np.int32) * steps // count, 1)
@@ -167,7 +169,9 @@ def relax(tables: Tables, improve: Improve, node: Node, best: Incumbent, goal: G
 
         def polished() -> Incumbent:
             bar = jnp.where(goal.is_bold, -jnp.inf, 2 * best.value - now.value)
-            return improve(tables, cells, now.mixture(), jnp.clip(now.duals[:-1], *signs), best, bar)
+            return improve(
+                tables, cells, now.mixture(), jnp.clip(now.duals[:-1], *signs), best, bar
+            )
 
         found = lax.cond(is_open & now.is_feasible & is_ripe, polished, lambda: best)
         mesh = state.mesh
@@ -212,9 +216,7 @@ def _gap(solved: Master, best: Incumbent) -> Array:
     return solved.bound - jnp.where(best.value > -jnp.inf, best.value, solved.value)
 
 
-def oracle_cost(
-    tables: Tables, cells: Corridor, points: lattice.Lattice | None
-) -> tuple[int, int]:
+def oracle_cost(tables: Tables, cells: Corridor, points: lattice.Lattice | None) -> tuple[int, int]:
     """The work of the largest operation in a step of the cutting planes, and its largest array."""
     count, rows = len(cells.masses), len(tables.guess) + 2
     master_work = 8 * rows * (6 * rows)

@@ -31,7 +31,7 @@ def highest(coefficients: list[Array], origin: Array, start: Array, stop: Array)
 
 
 def _concave_stretches(quartic: list[Array]) -> tuple[Array, Array]:
-    """The ends of two stretches that hold every summit. On each, the third derivative has one sign."""
+    """The ends of two stretches that hold every summit, each with a convex or a concave slope."""
     _, c2, c3, c4 = quartic
     middle, discriminant = -c3 / (4 * c4), 9 * c3**2 - 24 * c2 * c4
     large = -(3 * c3 + jnp.where(c3 < 0, -1, 1) * jnp.sqrt(discriminant))

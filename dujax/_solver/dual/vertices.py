@@ -41,7 +41,9 @@ class _Pieces(NamedTuple):
     @classmethod
     def of(cls, tables: Tables, take: Callable[[Array, int], Array]) -> "_Pieces":
         """`take` picks some pieces along a given axis."""
-        return cls(take(tables.knots[:-1], 0), take(tables.knots[1:], 0), take(tables.coefficients, 2))
+        return cls(
+            take(tables.knots[:-1], 0), take(tables.knots[1:], 0), take(tables.coefficients, 2)
+        )
 
     @classmethod
     def at(cls, tables: Tables, index: Array) -> "_Pieces":
@@ -87,7 +89,9 @@ def _highest(gains_on: Callable[[Array], Array], first: Array, last: Array, shap
         gains = gains_on(step)
         return jnp.fmax(gains, best[0]), jnp.where(gains > best[0], step, best[1])
 
-    return lax.fori_loop(first, last + 1, compare, (jnp.full(shape, -jnp.inf), jnp.zeros(shape, jnp.int32)))
+    return lax.fori_loop(
+        first, last + 1, compare, (jnp.full(shape, -jnp.inf), jnp.zeros(shape, jnp.int32))
+    )
 
 
 def _by_cell(tables: Tables, cells: Corridor, multipliers: Array) -> Int[Array, " cells"]:
@@ -97,7 +101,9 @@ def _by_cell(tables: Tables, cells: Corridor, multipliers: Array) -> Int[Array, 
 
     def gains_on(chunk: Array) -> Array:
         def take(rows: Array, axis: int) -> Array:
-            return lax.dynamic_slice_in_dim(rows, chunk * size, size, axis, allow_negative_indices=False)
+            return lax.dynamic_slice_in_dim(
+                rows, chunk * size, size, axis, allow_negative_indices=False
+            )
 
         return _summit(tables, columns, multipliers, _Pieces.of(tables, take))[0]
 
@@ -121,7 +127,9 @@ def _by_piece(tables: Tables, cells: Corridor, multipliers: Array) -> Int[Array,
     rows = jnp.pad(jnp.stack(cells[:5]), ((0, 0), (0, -count % _BLOCK)), "edge")
     blocks = Corridor(*rows.reshape(5, -1, _BLOCK), jnp.zeros((rows.shape[1] // _BLOCK, 0, _BLOCK)))
     windows = _windows(tables, blocks, multipliers)
-    chosen = one_kernel(lambda: lax.map(choose, (blocks, *windows)), 60 * _BLOCK, rows.shape[1] // 8)
+    chosen = one_kernel(
+        lambda: lax.map(choose, (blocks, *windows)), 60 * _BLOCK, rows.shape[1] // 8
+    )
     return chosen.ravel()[:count]
 
 
@@ -138,7 +146,9 @@ def _windows(tables: Tables, blocks: Corridor, multipliers: Array) -> tuple[Arra
     limits = (jnp.full_like(densities, limit[0, 0]) for limit in (blocks.low, blocks.high))
     probes = Corridor(jnp.ones_like(densities), densities, *limits, none, none.reshape(0, 1))
     pieces = _Pieces.at(tables, chosen := _by_cell(tables, probes, multipliers))
-    least, most = pieces.values(_summit(tables, probes, multipliers, pieces)[1])[0].reshape(2, -1, 1)
+    least, most = pieces.values(_summit(tables, probes, multipliers, pieces)[1])[0].reshape(
+        2, -1, 1
+    )
 
     own = tables.coefficients[:3, 0]
     low, high = tables.knots[:-1] - tables.origins, tables.knots[1:] - tables.origins
@@ -152,14 +162,18 @@ def _windows(tables: Tables, blocks: Corridor, multipliers: Array) -> tuple[Arra
     )
 
 
-def _summit(tables: Tables, cells: Corridor, multipliers: Array, piece: _Pieces) -> tuple[Array, Array]:
+def _summit(
+    tables: Tables, cells: Corridor, multipliers: Array, piece: _Pieces
+) -> tuple[Array, Array]:
     """Each cell's highest gain on a piece, and its level."""
     origin, terms, count = piece.origin, tables.degree + 1, piece.coefficients.shape[1] - 1
     low, high = jnp.maximum(piece.start, cells.low), jnp.minimum(piece.stop, cells.high)
     # Padding at an open end holds no level of its own, and the rounding of its gain is vast.
     high = jnp.where((piece.start == piece.stop) & (abs(origin) >= REMOTE), -jnp.inf, high)
     charges = [multipliers[k] * piece.coefficients[:, 1 + k] for k in range(count)]
-    charged, charged_size = (sum(part, jnp.zeros_like(piece.coefficients[:, 0])) for part in (charges, map(abs, charges)))
+    charged, charged_size = (
+        sum(part, jnp.zeros_like(piece.coefficients[:, 0])) for part in (charges, map(abs, charges))
+    )
     paid = [cells.weights * piece.coefficients[k, 0] for k in range(terms)]
     net = [paid[k] - cells.masses * charged[k] for k in range(terms)]
     sizes = [abs(paid[k]) + cells.masses * charged_size[k] for k in range(terms)]
@@ -181,10 +195,12 @@ def _summit(tables: Tables, cells: Corridor, multipliers: Array, piece: _Pieces)
             else:
                 whole[1] -= 2 * price * (origin - reference)
                 whole[2], noise[2] = whole[2] - price, noise[2] + price
-        whole = [jnp.where(abs(whole[k]) <= CANCELLED * noise[k], 0, whole[k]) for k in range(1, terms)]
+        whole = [
+            jnp.where(abs(whole[k]) <= CANCELLED * noise[k], 0, whole[k]) for k in range(1, terms)
+        ]
         level = highest(whole, origin, start, stop)
         if prices:
-            # The gain is taken from a level near the references, where a small ball keeps its digits.
+            # The gain is taken from near the references, where a small ball keeps its digits.
             near = jnp.clip(cells.references[0], start, stop)
             gain = horner(net, near - origin)
             gain += (level - near) * _chord(whole, near - origin, level - origin)
@@ -195,7 +211,7 @@ def _summit(tables: Tables, cells: Corridor, multipliers: Array, piece: _Pieces)
         else:
             gain = horner([net[0], *whole], level - origin)
         if tables.degree > 2:
-            # High powers cancel at a far level. Its rounding would outweigh what its thin mass pays.
+            # High powers cancel at a far level. Their rounding would outweigh what a thin mass pays.
             gain -= 10 * CANCELLED * horner([sizes[0], *map(abs, whole)], abs(level - origin))
         found = jnp.where(start <= stop, gain, -jnp.inf), level
         best = found if best is None else pick(found[0] > best[0], found, best)

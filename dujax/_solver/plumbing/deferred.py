@@ -1,7 +1,7 @@
 """A linear map that is traced only if something uses its result.
 
-JAX traces a derivative rule whole, and drops what is idle afterwards. Most callers differentiate the
-value alone, and would wait longer for the trace of the law's derivative than for all the rest.
+JAX traces a derivative rule whole, and drops what is idle afterwards. Most callers differentiate
+the value alone, and would wait longer for the trace of the law's derivative than for all the rest.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,7 +26,7 @@ _deferred.multiple_results = True
 
 
 def deferred(fn: Callable[..., Result], like: Result, *args: Any) -> Result:
-    """`fn(*args)`, which has the types of `like`, and is linear in whatever tangents it is given."""
+    """`fn(*args)`, which has the types of `like`, and is linear in any tangents among `args`."""
     arrays, rest = eqx.partition(args, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
     is_wide = jax.dtypes.canonicalize_dtype(float) == jnp.float64

@@ -16,6 +16,7 @@ import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
@@ -29,6 +30,9 @@ Caller = Callable[..., Any]
 """Runs one stage: `caller(stage, *args, effort)`, as `_staging.call_alone` takes them."""
 
 Axes = tuple[int | None, ...] | None
+
+_FEW_LANES = 32
+"""Outside `jit`, so many solves take far less time one by one than their batch takes to compile."""
 
 _sealed = Primitive("dujax_search")
 _sealed.multiple_results = True
@@ -108,7 +112,15 @@ def _run(*args: Array, stages: _Stages, axes: Axes) -> list[Array]:
         if axes is None:
             _prepare(stages)
             return jax.tree.leaves(stages(_staging.call_alone, *args))
-        return _staging.call(_bind, _Batch(stages, axes), args)
+        lanes = len(args[axes.index(0)])
+        if not 0 < lanes <= _FEW_LANES or any(getattr(x, "committed", False) for x in args):
+            return _staging.call(_bind, _Batch(stages, axes), args)
+        rows = [
+            list(np.asarray(x)) if axis == 0 else [x] * lanes
+            for x, axis in zip(args, axes, strict=True)
+        ]
+        results = [_run(*lane, stages=stages, axes=None) for lane in zip(*rows, strict=True)]
+        return jax.device_put([np.stack(parts) for parts in zip(*results, strict=True)])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -155,7 +167,11 @@ def _batch(
 def _lower(on_cpu: bool, context: Any, *args: Any, stages: _Stages, axes: Axes) -> Any:
     with _in_float64():
         program = _traced(stages)[0]
-        compute = jaxpr_as_fun(program) if axes is None else functools.partial(in_chunks, program, axes, on_cpu)
+        compute = (
+            jaxpr_as_fun(program)
+            if axes is None
+            else functools.partial(in_chunks, program, axes, on_cpu)
+        )
         return mlir.lower_fun(compute, multiple_results=True)(context, *args)
 
 
