@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool
 
 from . import crossings
@@ -14,6 +13,7 @@ from .branching import polish, splits, tree
 from .dual import corridor, incumbents, mixtures, newton, relaxation
 from .dual.relaxation import Goal, Node
 from .plumbing.batches import one_by_one
+from .plumbing.kernels import while_loop
 from .staircase import Staircase
 from .tables import HUGE, REMOTE, Found, Incumbent, Tables
 
@@ -109,5 +109,5 @@ def _search_dual(tables: Tables, cells: corridor.Corridor) -> Found:
         return _State(found, jnp.where(escapes, state.attempt + 1, len(reaches)))
 
     state = _State(Found(none, jnp.full((), jnp.inf)), jnp.int32(0))
-    best, bound = lax.while_loop(lambda state: state.attempt < len(reaches), attempt, state).found
+    best, bound = while_loop(lambda state: state.attempt < len(reaches), attempt, state).found
     return Found(best if tables.route.is_ordered else mixtures.in_order(tables, best), bound)

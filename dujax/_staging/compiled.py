@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 
+from .haste import in_haste
+
 Output = TypeVar("Output")
 
 MOST_COMPILED = 64
@@ -33,7 +35,8 @@ class _Program:
         )
         if key not in self._alone:
             types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arrays)
-            lowered = self.anywhere.lower(types)
+            with in_haste():
+                lowered = self.anywhere.lower(types)
             compiling = _compilers.submit(lowered.compile, _options(effort))
             self._alone[key] = lowered.out_info, compiling
         return self._alone[key]
@@ -44,7 +47,9 @@ def _options(effort: int) -> dict[str, Any]:
         return {}
     # The older emitters take half as long, for as long as XLA has them.
     older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    return {"xla_backend_optimization_level": effort, **older}
+    # These passes rerun until nested loops stop changing, and gain the run nothing.
+    idle = "while-loop-invariant-code-motion,simplify-while-loops,while-loop-constant-sinking"
+    return {"xla_backend_optimization_level": effort, "xla_disable_hlo_passes": idle, **older}
 
 
 def call(fn: Callable[..., Output], *args: Any) -> Output:
@@ -92,6 +97,7 @@ def _find(fn: Callable[..., Any], args: tuple) -> tuple[_Program, list]:
 
 @functools.lru_cache(maxsize=MOST_COMPILED)
 def _program(fn: Callable[..., Any], structure: Any, others: tuple, shapes: tuple) -> _Program:
+    @in_haste()
     def stage(arrays: list) -> Any:
         results = fn(*structure.unflatten(eqx.combine(arrays, list(others))))
         return jax.tree.map(strongly_typed, results)

@@ -43,7 +43,7 @@ def _wave(x):
 
 
 def test_many_cells_skip_no_piece_that_serves_them():
-    """U rises and falls, and so do the densities. Its cusp has the mesh divide intervals unevenly."""
+    """U rises and falls, and so do the densities. At its cusp the mesh is divided unevenly."""
     known = Moments(0.0, 1.0, lower=-6.0, upper=6.0)
     problem = current(Problem(utilities.Custom(_wave), distortions.TverskyKahneman(0.7), known, 1))
 

@@ -17,7 +17,7 @@ from ..dual import incumbents
 from ..dual.corridor import Corridor
 from ..dual.incumbents import Judged
 from ..dual.newton import DAMPING, DRAWN, MOST_STEPS, STILL
-from ..plumbing.kernels import one_kernel
+from ..plumbing.kernels import one_kernel, while_loop
 from ..staircase import TOUCHING, Edges, Located, Profile, Staircase, transport
 from ..tables import Incumbent, Tables, jets
 
@@ -123,7 +123,7 @@ def improve(
 
     def iterate() -> Incumbent:
         state = jnp.int32(0), law, multipliers, jnp.array([0, np.inf]), best
-        return lax.while_loop(lambda state: state[0] < MOST_STEPS, step, state)[-1]
+        return while_loop(lambda state: state[0] < MOST_STEPS, step, state)[-1]
 
     steps = len(law.masses)
     work = max(8 * steps**2, 40 * steps * len(mixture[0]) ** 2)

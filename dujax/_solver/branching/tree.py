@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from ..arrays import argmax, at, pick, written
 from ..dual.relaxation import Goal, Improve, Node, Relaxed, lattice_of, relax
+from ..plumbing.kernels import while_loop
 from ..tables import HUGE, Found, Incumbent, Tables
 from . import splits
 
@@ -68,7 +69,7 @@ def search(
     state = _State(
         nodes, jnp.zeros(slots), jnp.asarray(bounds), jnp.full((), -jnp.inf), best, jnp.int32(0)
     )
-    state = lax.while_loop(
+    state = while_loop(
         is_unfinished, lambda state: _expand(tables, improve, state, goal_at(state.steps)), state
     )
     return Found(state.best, jnp.maximum(state.bounds.max(), state.closed))

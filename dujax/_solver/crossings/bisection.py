@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from ..arrays import argmax, at, pick
+from ..plumbing.kernels import while_loop
 from . import concave
 from .concave import Concave, Solved
 from .crossing import Crossing
@@ -126,7 +126,7 @@ def search(
         jnp.int32(-len(stops)),
         jnp.ones((), bool),
     )
-    state = lax.while_loop(lambda state: state.goes_on, divide, state)
+    state = while_loop(lambda state: state.goes_on, divide, state)
     bound = jnp.maximum(state.notes[:, 0].max(), state.dropped)
     return crossing.cells(state.position), state.best._replace(multipliers=state.multipliers), bound
 

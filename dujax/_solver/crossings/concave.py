@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..arrays import pick
+from ..plumbing.kernels import while_loop
 
 _LEAST_TAU = 1e-30
 _MOST_TAU, _MOST_BISECTED_TAU = 1e30, 1e9
@@ -159,7 +160,7 @@ def solve(cells: Concave, start: Array) -> Solved:
     zero = jnp.zeros(())
     blank = _Response(jnp.zeros_like(cells.masses), zero, zero, zero, zero)
     state = jnp.stack([start, start, zero, zero + jnp.inf]), zero, blank, jnp.ones((), bool)
-    (tau, *_), _, now, _ = lax.while_loop(lambda state: state[-1], step, state)
+    (tau, *_), _, now, _ = while_loop(lambda state: state[-1], step, state)
     spare = 1 - now.fixed - tau**2 * now.spread
     value = (cells.weights * cells.payoffs(now.levels)).sum()
     fits = (now.mean <= _MISS) & (spare >= -_MISS)

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from ..arrays import argmax, at, pick
+from ..plumbing.kernels import while_loop
 from ..staircase import Edges
 from . import concave
 from .ball import Ball
@@ -142,5 +142,5 @@ def _best_first(
     nothing, first = jnp.full((), -jnp.inf), argmax(caps)[1]
     blank = Solved(jnp.zeros_like(listed.masses), jnp.zeros(constraints), nothing, nothing)
     state = caps, first, first, blank, nothing, jnp.ones((), bool)
-    _, _, chosen, best, bound, _ = lax.while_loop(lambda state: state[-1], solve_next, state)
+    _, _, chosen, best, bound, _ = while_loop(lambda state: state[-1], solve_next, state)
     return placed(chosen), best, bound

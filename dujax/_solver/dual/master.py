@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..arrays import argmax, at, solve, written
-from ..plumbing.kernels import one_kernel
+from ..plumbing.kernels import one_kernel, while_loop
 from ..tables import HUGE
 from .corridor import Path
 
@@ -222,6 +222,6 @@ def _simplex(columns: Array, basis: Array, inverse: Array, is_stale: Array) -> t
             jnp.int32(0),
             jnp.ones((), bool),
         )
-        return lax.while_loop(lambda state: state[-1], pivot, state)[:4]
+        return while_loop(lambda state: state[-1], pivot, state)[:4]
 
     return one_kernel(pivots, work=8 * columns.size, size=columns.size)

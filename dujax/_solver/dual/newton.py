@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..arrays import at, just_below, solve, total
-from ..plumbing.kernels import one_kernel
+from ..plumbing.kernels import one_kernel, while_loop
 from ..staircase import Staircase
 from ..tables import REMOTE, Incumbent, Tables, jets
 from . import incumbents
@@ -82,7 +82,7 @@ def improve(
     def iterate() -> Incumbent:
         first = _Iterate(*mixture, jnp.zeros(shape, bool), multipliers, jnp.zeros((), bool))
         state = jnp.int32(0), first, jnp.full((), jnp.inf), best
-        return lax.while_loop(lambda state: state[0] < MOST_STEPS, step, state)[-1]
+        return while_loop(lambda state: state[0] < MOST_STEPS, step, state)[-1]
 
     shape = mixture[1].shape
     return one_kernel(iterate, *cost(tables, cells))

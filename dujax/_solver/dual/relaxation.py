@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..arrays import at, pick
-from ..plumbing.kernels import one_kernel
+from ..plumbing.kernels import one_kernel, while_loop
 from ..tables import HUGE, Incumbent, Tables
 from . import lattice, master, paths, targets, vertices
 from .corridor import Corridor, Path, first_paths, totals
@@ -158,7 +158,7 @@ def relax(tables: Tables, improve: Improve, node: Node, best: Incumbent, goal: G
 
         def cut() -> Master:
             step = lambda now: master.advance(now, oracle, signs, accuracy(now))  # noqa: E731
-            return lax.while_loop(goes_on, step, before._replace(stalls=jnp.int32(0)))
+            return while_loop(goes_on, step, before._replace(stalls=jnp.int32(0)))
 
         now = one_kernel(cut, *oracle_cost(tables, cells, points))
         is_open, is_stalled = now.bound > cutoff, now.stalls >= patience
@@ -209,7 +209,7 @@ def relax(tables: Tables, improve: Improve, node: Node, best: Incumbent, goal: G
     first = master.start(excess, levels, node.multipliers, query)
     zero = jnp.int32(0)
     state = Relaxed(first, node.mesh, best, zero, zero, jnp.zeros((), bool))
-    return lax.while_loop(is_unfinished, one_round, state)
+    return while_loop(is_unfinished, one_round, state)
 
 
 def _gap(solved: Master, best: Incumbent) -> Array:

@@ -211,7 +211,7 @@ def _summit(
         else:
             gain = horner([net[0], *whole], level - origin)
         if tables.degree > 2:
-            # High powers cancel at a far level. Their rounding would outweigh what a thin mass pays.
+            # At a far level, the rounding of high powers would outweigh what a thin mass pays.
             gain -= 10 * CANCELLED * horner([sizes[0], *map(abs, whole)], abs(level - origin))
         found = jnp.where(start <= stop, gain, -jnp.inf), level
         best = found if best is None else pick(found[0] > best[0], found, best)

@@ -41,6 +41,19 @@ def inside(work: int, size: int) -> Iterator[bool]:
         _is_inside.reset(token)
 
 
+def while_loop(
+    goes_on: Callable[[Result], Any], step: Callable[[Result], Result], state: Result
+) -> Result:
+    """`lax.while_loop`, out of which XLA hoists nothing.
+
+    Hoisting through nested loops takes a quarter of their compilation, and saves no time later.
+    """
+    leaves, structure = jax.tree.flatten(lax.while_loop(goes_on, step, state))
+    return structure.unflatten(
+        cast(list, set_xla_metadata(leaves, _xla_disable_loop_instr_hoisting="true"))
+    )
+
+
 def one_kernel(compute: Callable[[], Result], work: int, size: int) -> Result:
     """`compute()`, whose operations each take at most `work` flops and `size` entries.
 

@@ -164,6 +164,7 @@ def _batch(
     return [result.reshape(*lanes, *result.shape[1:]) for result in results], [0] * len(results)
 
 
+@_staging.in_haste()
 def _lower(on_cpu: bool, context: Any, *args: Any, stages: _Stages, axes: Axes) -> Any:
     with _in_float64():
         program = _traced(stages)[0]
