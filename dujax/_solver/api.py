@@ -147,10 +147,10 @@ def _extreme_case(
 
 def _stages(run: Caller, problem: Problem, options: Options) -> Outcome:
     """Only the first and the last stage see the user's code."""
-    effort = int(options.is_large)
-    tables, context = run(describe, problem, options, effort=effort)
-    found = run(search, tables, effort=int(effort or tables.route.is_ordered))
-    return run(conclude, problem, options, tables, context, found, effort=effort)
+    tables, context = run(describe, problem, options, effort=0)
+    # Only branching runs for long enough to repay the optimiser.
+    found = run(search, tables, effort=int(tables.route.is_ordered))
+    return run(conclude, problem, options, tables, context, found, effort=0)
 
 
 def _without_derivative(leaf: Any) -> Any:

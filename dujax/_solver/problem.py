@@ -149,8 +149,6 @@ class Options(eqx.Module):
     may_cross: bool = eqx.field(static=True)
     may_be_single: bool = eqx.field(static=True)
     """Whether higher moments on their boundary, or a radius of 0, may leave a single law."""
-    is_large: bool = eqx.field(static=True)
-    """Whether the tables may be long enough for optimised code to repay its compilation."""
     dtype: np.dtype = eqx.field(static=True)
 
 
@@ -183,12 +181,7 @@ def choose_options(
         refinement *= 2 ** int(
             np.clip(np.ceil(np.log2(CURVED_TOLERANCE / tolerance) / 3 - 0.01), 0, 5)
         )
-    settings = (
-        is_ordered,
-        may_cross,
-        _may_be_single(problem),
-        problem.is_curved or _points(problem) > 0,
-    )
+    settings = is_ordered, may_cross, _may_be_single(problem)
     return Options(
         tolerance, max_steps, resolution, refinement, *settings, np.dtype(jnp.result_type(float))
     )

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Iterable, Iterator, Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..._labels import align
@@ -34,6 +35,16 @@ class AbstractDistortion(Checked):
     def tail(self, s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The continuous part's weight on [1 - s, 1]."""
 
+    def _from_end(self, masses: Array, is_upper: Array | np.ndarray) -> Array:
+        """`tail` where `is_upper`, and `head` elsewhere. The two arguments have one shape."""
+        head = self.head(jnp.where(is_upper, 0.25, masses))
+        return jnp.where(is_upper, self.tail(jnp.where(is_upper, masses, 0.25)), head)
+
+    def _at_both_ends(self, masses: Array) -> Float[Array, "2 n"]:
+        """`head` of the first row of masses, and `tail` of the last."""
+        is_upper = np.repeat([[False], [True]], masses.shape[-1], 1)
+        return self._from_end(jnp.broadcast_to(masses, is_upper.shape), is_upper)
+
     def atoms(self) -> tuple[Float[Array, " atoms"], Float[Array, " atoms"]]:
         """The levels and weights of the point masses."""
         return no_levels(), no_levels()
@@ -47,8 +58,7 @@ class AbstractDistortion(Checked):
 
         An end that carries no weight has r = ∞.
         """
-        s = jnp.array([_FAR, _FAR / 1024])
-        weights = jnp.stack([self.head(s), self.tail(s)])
+        weights = self._at_both_ends(jnp.array([_FAR, _FAR / 1024]))
         return jnp.where(weights[:, 1] > 0, jnp.log2(weights[:, 0] / weights[:, 1]) / 10, jnp.inf)
 
     @property
@@ -76,11 +86,13 @@ class AbstractDistortion(Checked):
     ) -> Float[Array, " edges-1"]:
         """The continuous part's weight between sorted levels u, given as u and as 1 - u."""
         low = heads < 0.5
+        masses = jnp.where(low, heads, tails)
         # The ends are set apart, so that a break which lies on one cannot move weight past it.
-        below = jnp.where(low & (heads > 0), self.head(jnp.where(low, heads, 0.25)), 0)
-        above = jnp.where(~low & (tails > 0), self.tail(jnp.where(low, 0.25, tails)), 0)
+        weights = jnp.where(masses > 0, self._from_end(masses, ~low), 0)
         whole = self.head(jnp.ones((), heads.dtype))
-        return jnp.diff(below - above) + jnp.where(low[:-1] & ~low[1:], whole, 0)
+        return jnp.diff(jnp.where(low, weights, -weights)) + jnp.where(
+            low[:-1] & ~low[1:], whole, 0
+        )
 
 
 class Mixture(AbstractDistortion):

@@ -1,9 +1,10 @@
 """Curved distortions with a formula."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
 
@@ -26,16 +27,20 @@ class AbstractCurvedDistortion(AbstractDistortion):
     def _tail(self, s: Array) -> Array: ...
 
     def head(self, u: Array) -> Array:
-        inside = (u > 0) & (u < 1)
-        return jnp.where(inside, self._head(jnp.where(inside, u, 0.5)), (u >= 1).astype(u.dtype))
+        return _inside(self._head, u)
 
     def tail(self, s: Array) -> Array:
-        inside = (s > 0) & (s < 1)
-        return jnp.where(inside, self._tail(jnp.where(inside, s, 0.5)), (s >= 1).astype(s.dtype))
+        return _inside(self._tail, s)
 
     @property
     def is_curved(self) -> bool:
         return True
+
+
+def _inside(formula: Callable[[Array], Array], masses: Array) -> Array:
+    inside = (masses > 0) & (masses < 1)
+    weights = formula(jnp.where(inside, masses, 0.5))
+    return jnp.where(inside, weights, (masses >= 1).astype(masses.dtype))
 
 
 def _power_complement(x: Array, power: Array) -> Array:
@@ -43,9 +48,7 @@ def _power_complement(x: Array, power: Array) -> Array:
     return -jnp.expm1(power * jnp.log1p(-x))
 
 
-class DualPower(AbstractCurvedDistortion):
-    """φ(u) = u^power. A whole power k gives the expected maximum of k draws."""
-
+class _AbstractPower(AbstractCurvedDistortion):
     power: Float[Array, ""]
 
     def __init__(self, power: Numbers) -> None:
@@ -53,6 +56,10 @@ class DualPower(AbstractCurvedDistortion):
 
     def rules(self) -> Iterator[Rule]:
         yield checks.positive("power", self.power)
+
+
+class DualPower(_AbstractPower):
+    """φ(u) = u^power. A whole power k gives the expected maximum of k draws."""
 
     def _head(self, u: Array) -> Array:
         return jnp.exp(self.power * jnp.log(u))
@@ -67,16 +74,8 @@ class DualPower(AbstractCurvedDistortion):
         return trend_of(self.power, 1)
 
 
-class ProportionalHazard(AbstractCurvedDistortion):
+class ProportionalHazard(_AbstractPower):
     """φ(u) = 1 - (1 - u)^power. A power below 1 stresses the upper tail."""
-
-    power: Float[Array, ""]
-
-    def __init__(self, power: Numbers) -> None:
-        self.power = checks.scalar("power", power)
-
-    def rules(self) -> Iterator[Rule]:
-        yield checks.positive("power", self.power)
 
     def _head(self, u: Array) -> Array:
         return _power_complement(u, self.power)
@@ -107,6 +106,11 @@ class Wang(AbstractCurvedDistortion):
 
     def _tail(self, s: Array) -> Array:
         return ndtr(ndtri(s) + self.shift)
+
+    def _from_end(self, masses: Array, is_upper: Array | np.ndarray) -> Array:
+        """Both ends in one pass, since Φ and its inverse are slow to compile and to run."""
+        shift = jnp.where(is_upper, self.shift, -self.shift)
+        return _inside(lambda masses: ndtr(ndtri(masses) + shift), masses)
 
     def _trend(self) -> Trend:
         return trend_of(self.shift)

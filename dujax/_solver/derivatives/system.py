@@ -176,7 +176,7 @@ class System(NamedTuple):
         value = (weights * self._values(problem, 0, losses)).sum()
         if distortion.has_density and (problem.utility.is_curved or problem.order < 2):
             near = jnp.asarray(jnp.finfo(masses.dtype).eps ** 0.75, masses.dtype)
-            densities = jnp.stack([distortion.head(near), distortion.tail(near)]) / near
+            densities = distortion._at_both_ends(near[None])[:, 0] / near
             value += (densities * self._far(problem, 0, point)).sum()
         # Weights are differentiated freely, so the base counts with whatever they sum to.
         return value + self.bases[0] / self.units[0] * moving(

@@ -6,6 +6,7 @@ with u. The Lagrangian is linear in that curve, so no law does better under φ t
 under the polygon, whatever the utility. The polygon's error is of second order in the cell width.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -70,9 +71,7 @@ def _grid(distortion: AbstractDistortion, payoff: Payoff, size: int) -> Array:
     shares serve utilities whose optimum does not, and one goes to where two-point laws gain most.
     """
     middle, near = len(_PILOT) // 2, 1 / (1 + np.exp(abs(_PILOT)))
-    beyond = jnp.where(
-        _PILOT < 0, *(end(jnp.asarray(near)) for end in (distortion.head, distortion.tail))
-    )
+    beyond = distortion._from_end(jnp.asarray(near), _PILOT >= 0)
     masses, weights = abs(np.diff(near)), abs(jnp.diff(beyond))
     weights = weights.at[middle - 1].set(weights[middle - 2])
     low, high = -_depth(beyond[middle - 1 :: -1]), _depth(beyond[middle + 1 :])
@@ -105,10 +104,8 @@ def _depth(beyond: Array) -> Array:
 
 def _density(distortion: AbstractDistortion, logits: Array) -> Array:
     near = jax.nn.sigmoid(-abs(logits))
-    _, (head, tail) = jax.jvp(
-        lambda mass: (distortion.head(mass), distortion.tail(mass)), (near,), (jnp.ones_like(near),)
-    )
-    return jnp.where(logits < 0, head, tail)
+    weigh = functools.partial(distortion._from_end, is_upper=logits >= 0)
+    return jax.jvp(weigh, (near,), (jnp.ones_like(near),))[1]
 
 
 def _polygon(

@@ -136,7 +136,7 @@ def _weight(problem: Problem) -> mesh.Weight:
     """The most mass, and weight, that a law of mean 0 and deviation 1 can put beyond each level."""
     distortion, masses = problem.distortion, jnp.asarray(2.0 ** -np.arange(0, 100, 2))
     atoms, weights = distortion.atoms()
-    ends = jnp.stack([distortion.head(masses), distortion.tail(masses)])
+    ends = distortion._at_both_ends(masses)
     ends += ((jnp.stack([atoms, 1 - atoms])[:, None] <= masses[:, None]) * weights).sum(-1)
     return functools.partial(_by_rung, jnp.pad(ends, ((0, 0), (0, 1))))
 

@@ -102,7 +102,7 @@ def _growth(
 def end_weights(distortion: AbstractDistortion, masses: Float[Array, " 2"]) -> tuple[Array, Array]:
     """The weight on these masses at each end, and the power r in sʳ that it follows there."""
     both = masses[:, None] * np.array([1, 0.5], masses.dtype)
-    ends = jnp.stack([distortion.head(both[0]), distortion.tail(both[1])])
+    ends = distortion._at_both_ends(both)
     safe = jnp.where(ends[:, 1:] > 0, ends, np.array([2, 1], masses.dtype))
     return ends[:, 0], jnp.log2(safe[:, 0]) - jnp.log2(safe[:, 1])
 

@@ -14,6 +14,9 @@ from . import targets
 _FEASIBLE = 2e-11
 """How far a law may miss a constraint, relative to the constraint's terms."""
 
+_NEAR_END = 1e-3
+"""Newton's method takes a mean or a deviation that is this near the end of its interval onto it."""
+
 TIE = 1e-10
 """Values this close, relative to their size, are equal, and a stationary law is then preferred."""
 
@@ -53,6 +56,7 @@ def judge(
     size = tables.size(weights, payoffs, abs(multipliers * terms).sum())
     net = jnp.where(is_feasible & ~jnp.isnan(net), net, -jnp.inf)
     is_priced = abs(multipliers) * (terms + 1e-3) > 1e-12 * size
+    low, high = targets.nearest(tables, sums, _NEAR_END)
     errors = jnp.where(is_priced, sums - jnp.where(multipliers > 0, high, low), misses)
     binds = is_priced | (misses != 0) | (low == high)
     return Judged(Incumbent(law, multipliers, net, size, is_stationary), value, errors, binds)

@@ -66,7 +66,7 @@ def improve(
         local = _expand(tables, cells, now)
         shares, parts = now.shares[:, None], local.parts
         # Of a path that carries a remote mass, only that mass matters.
-        shares = jnp.where((shares < _THIN) & (abs(parts).max(0) < _THIN**1.5), 0, shares)
+        shares = jnp.where((shares < _THIN) & (total(abs(parts)) < _THIN**1.5), 0, shares)
         law = Staircase((shares * cells.masses).ravel(), now.levels.ravel())
         weights = shares * cells.weights
         rows = parts.reshape(len(parts), -1), weights.ravel(), local.payoffs.ravel()

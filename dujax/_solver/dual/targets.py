@@ -53,13 +53,21 @@ def favoured(tables: Tables, corners: Array | None, multipliers: Array) -> Array
     return jnp.append(at(corners, best, 1), targets[len(corners) :])
 
 
-def nearest(tables: Tables, sums: Float[Array, " constraints"]) -> Float[Array, "2 constraints"]:
-    """The ranges, with those of the moments set at the allowed place nearest to a law's own."""
+def nearest(
+    tables: Tables, sums: Float[Array, " constraints"], reach: float = 0
+) -> Float[Array, "2 constraints"]:
+    """The ranges, with those of the moments set at the allowed place nearest to a law's own.
+
+    A place within `reach` of an interval's end, as a share of its width, is taken to be that end.
+    """
     if tables.intervals is None:
         return tables.ranges
     (least, most), shape = tables.intervals
     variance = jnp.maximum(sums[1] - sums[0] ** 2, 0)
-    mean, std = jnp.clip(jnp.stack([sums[0], jnp.sqrt(variance)]), least, most)
+    place, margin = jnp.stack([sums[0], jnp.sqrt(variance)]), reach * (most - least)
+    mean, std = jnp.where(
+        place <= least + margin, least, jnp.where(place >= most - margin, most, place)
+    )
     own = shape[:, 0]
     if len(shape) > 3:
         skewness = (sums[2] - 3 * sums[0] * variance - sums[0] ** 3) / std**3
