@@ -129,7 +129,8 @@ def faults(
         yield "certified values differ", both & (abs(one.value - other.value) > allowed)
         for answers in (one, other):
             yield "a law does not give its value", abs(answers.again - answers.value) > allowed
-            gap = answers.bound - answers.value
+            # A utility that is zero throughout has no size, and its gap is measured against 1.
+            gap = (answers.bound - answers.value) * (size > 0)
             yield "a wide gap is certified", answers.certified & (gap > 10 * allowed)
             if family.has_two_moments:
                 yield "a law breaks the moments", answers.miss > 1e-7

@@ -112,7 +112,9 @@ def _compile(path: Path, function: Callable[..., Any], tree: Any, leaves: list[A
         compiled = lowered.compile(options)
     with contextlib.suppress(Exception):  # Not every device can, and the disk may be full.
         serialized = serialize_executable.serialize(compiled)
-        _save(path, pickle.dumps((bool(calls), _skeleton(outputs[0]), serialized)))
+        # The calls in an unused derivative are gone by now.
+        needs_lapack = 'custom_call_target="lapack_' in (compiled.as_text() or "")
+        _save(path, pickle.dumps((needs_lapack, _skeleton(outputs[0]), serialized)))
     return _Program(compiled, outputs[0])
 
 

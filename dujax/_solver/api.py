@@ -160,7 +160,9 @@ def _without_derivative(leaf: Any) -> Any:
 def _precision(problem: Problem) -> np.dtype:
     numbers = jax.tree.leaves(eqx.filter(problem, eqx.is_inexact_array))
     return np.dtype(
-        np.float32 if any(x.dtype.itemsize < 8 for x in numbers) else jnp.result_type(float)
+        np.float32
+        if any(x.size and x.dtype.itemsize < 8 for x in numbers)
+        else jnp.result_type(float)
     )
 
 

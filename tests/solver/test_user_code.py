@@ -100,3 +100,11 @@ class TestWealthThatIsNeverNegative:
         assert_solved(worst_case(*problem), np.log(mean), 1e-4)
         least = best_case(*problem)
         assert least.value == least.bound == -np.inf and least.result == RESULTS.unbounded
+
+
+def test_a_custom_function_of_a_traced_utility_keeps_the_precision():
+    def solve(rate):
+        inner = utilities.Exponential(rate)
+        return dujax.worst_case(utilities.Custom(lambda x: inner(x)), MEAN, STANDARD).value
+
+    assert jax.eval_shape(solve, -1.0).dtype == np.float64
