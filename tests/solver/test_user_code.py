@@ -105,6 +105,6 @@ class TestWealthThatIsNeverNegative:
 def test_a_custom_function_of_a_traced_utility_keeps_the_precision():
     def solve(rate):
         inner = utilities.Exponential(rate)
-        return dujax.worst_case(utilities.Custom(lambda x: inner(x)), MEAN, STANDARD).value
+        return worst_case(utilities.Custom(lambda x: inner(x)), MEAN, STANDARD).value
 
     assert jax.eval_shape(solve, -1.0).dtype == np.float64

@@ -32,7 +32,7 @@ class Pieces(NamedTuple):
     def slope(self, x: Float[Array, "*shape"], *, left: bool = False) -> Float[Array, "*shape"]:
         """The slope just right of `x`, or just left of it."""
         passed = x[..., None] > self.knots if left else x[..., None] >= self.knots
-        return self.slopes[passed.sum(-1)]
+        return self.slopes[passed.sum(-1, dtype=jnp.int32)]
 
     def shift(self, by: Numbers) -> "Pieces":
         return self._replace(knots=self.knots + by, origin=self.origin + by)

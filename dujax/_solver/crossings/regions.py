@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._isotonic import isotonic_projection
-from ..arrays import running
+from ..arrays import at, count_below, running
 from ..staircase import Edges
 from ..tables import Tables
 
@@ -73,9 +73,10 @@ class Rising(NamedTuple):
             jnp.where(is_jump, tops, self.heights),
         )
         counts = (is_first | (self.slopes > 0)).astype(float)
-        is_own = (running(counts)[:-1] == np.arange(tables.route.regions)[:, None]) & (counts > 0)
-        rows = jnp.where(is_own, jnp.stack(rows)[:, None], 0).sum(-1)
-        return Regions(*jnp.where(is_own.any(1), rows, np.array([[1e50], [1e50], [0], [0]])))
+        region = np.arange(tables.route.regions, dtype=float)
+        piece = count_below(running(counts)[1:], region)
+        rows = at(jnp.stack(rows), piece, 1)
+        return Regions(*jnp.where(piece < len(low), rows, np.array([[1e50], [1e50], [0], [0]])))
 
 
 def pooled(

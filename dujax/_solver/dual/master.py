@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..arrays import argmax, at, solve, written
+from ..arrays import at, largest, solve, written
 from ..plumbing.kernels import one_kernel, while_loop
 from ..tables import HUGE
 from .corridor import Path
@@ -123,7 +123,7 @@ def advance(
     lowest, centre = jnp.fmin(bound, master.bound), jnp.where(is_better, query, master.centre)
 
     kept, count = len(master.levels), len(query)
-    _, slot = argmax(-master.used.astype(float))
+    _, slot = largest((2**30 - master.used).astype(float))
     widths = master.radius * (
         abs(centre) + 0.2 * abs(centre).max() + 0.02 * jnp.fmax(master.value, 1)
     )
@@ -197,20 +197,20 @@ def _simplex(columns: Array, basis: Array, inverse: Array, is_stale: Array) -> t
         duals = (at(costs, basis)[:, None] * inverse).sum(0)
         terms = entries * duals
         gains = costs - 1e-14 * abs(costs) - (terms + 1e-14 * abs(terms)).sum(1)
-        gain, entering = argmax(jnp.where((index == basis).any(1), 0, gains))
+        gain, entering = largest(jnp.where((index == basis).any(1), 0, gains))
         terms = inverse * at(entries, entering)
         direction, noise = terms.sum(1), 1e-11 * abs(terms).sum(1)
-        ratios = (jnp.maximum(inverse[:, -1], 0) + 1e-17) / direction
-        ratio, leaving = argmax(jnp.where(direction > noise, -ratios, -jnp.inf))
+        rates = direction / (jnp.maximum(inverse[:, -1], 0) + 1e-17)
+        rate, leaving = largest(jnp.where(direction > noise, rates, 0))
         is_fresh = is_stale & (pivots == 0)
-        moves = (gain > 0) & (ratio > -jnp.inf) & (pivots < _MOST_PIVOTS) & ~is_fresh
+        moves = (gain > 0) & (rate > 0) & (pivots < _MOST_PIVOTS) & ~is_fresh
         basis = jnp.where(moves & (rows == leaving), entering, basis)
         inverse = lax.cond(
             moves | is_fresh,
             lambda: solve(at(entries, basis).T, np.eye(len(rows))),
             lambda: inverse,
         )
-        is_blocked = (gain > 1e-12) & (ratio == -jnp.inf)
+        is_blocked = (gain > 1e-12) & (rate == 0)
         return basis, inverse, duals, is_blocked, pivots + 1, moves | is_fresh
 
     def pivots() -> tuple[Array, ...]:
