@@ -1,4 +1,4 @@
-"""The problems that people bring first: the wait for an answer, and a solve in a batch.
+"""The problems that people bring first: the wait for an answer and its gradient, and a batch.
 
 Each runs in a new process with no cache, and importing is not counted. Where the problem is linear
 in the law, the first answer stands beside the time to build and solve a program in HiGHS on the
@@ -47,38 +47,48 @@ def _problems() -> list[Everyday]:
     standard, wide = dujax.Moments(0.0, 1.0), dujax.Moments(1.0, 2.4)
     demand, bounded = dujax.Moments(1.0, 0.5, lower=0), dujax.Moments(2.0, 1.5, lower=0, upper=10)
     four = dujax.Moments(0.0, 1.0, skewness=0.5, kurtosis=5.0)
-    cost = utilities.PiecewiseLinear([0], [-1, 3])
+    cost, prospect = utilities.PiecewiseLinear([0], [-1, 3]), utilities.ProspectTheory()
+    narrow, positive = dujax.Moments(1.0, 1.5), dujax.Moments(1.0, 1.0, lower=0)
+    excess = utilities.StopLoss
+    far, between = distortions.CVaR(0.95), distortions.RVaR(0.8, 0.95)
+    inverse_s, layer = distortions.TverskyKahneman(0.69), utilities.CappedBonus
     return [
         Everyday(
             "Newsvendor, nonnegative demand", lambda c: (cost.shift(c), mean, demand), 1000, 1
         ),
+        Everyday("Layer between two limits", lambda c: (layer(c, 1, 3), mean, bounded), 1000, 1),
+        Everyday("Tiers under CVaR", lambda c: (_tiers(c), cvar, narrow), 1000, 0.1),
         Everyday(
-            "Layer between two limits",
-            lambda c: (utilities.CappedBonus(c, 1, 3), mean, bounded),
-            1000,
-            1,
+            "Stop-loss under CVaR, four moments", lambda c: (excess(c + 2), far, four), 500, 0.05
         ),
-        Everyday("Tiers under CVaR", lambda c: (_tiers(c), cvar, wide), 1000, 0.1),
+        Everyday("Softplus under CVaR", lambda c: (_softplus(c), cvar, standard), 200, 0.1),
         Everyday(
-            "Stop-loss under CVaR, four moments",
-            lambda c: (utilities.StopLoss(c + 1), cvar, four),
-            200,
-            0.1,
+            "Bennett's bound", lambda c: (utilities.Exponential(c / 2), mean, bounded), 200, 1
         ),
-        Everyday("Softplus under CVaR", lambda c: (_softplus(c), cvar, standard), 100, 0.1),
-        Everyday("Softplus under Wang", lambda c: (_softplus(c), wang, standard), 8),
+        Everyday("Layer under Wang", lambda c: (layer(c, 1, 2), wang, positive), 20),
+        Everyday("Softplus under Wang", lambda c: (_softplus(c), wang, standard), 20),
         Everyday("Ladder", lambda c: (_tiers(c), ladder, wide), 1000),
-        Everyday("Tiers under RVaR", lambda c: (_tiers(c), distortions.RVaR(0.8, 0.95), wide), 50),
+        Everyday("Ladder, four moments", lambda c: (_tiers(c), ladder, four), 100),
+        Everyday("Tiers under RVaR", lambda c: (_tiers(c), between, wide), 100),
+        Everyday(
+            "Best CVaR, four moments",
+            lambda c: (excess(c - 1), cvar, four),
+            8,
+            None,
+            dujax.best_case,
+        ),
+        Everyday("Prospect theory", lambda c: (prospect.shift(c), inverse_s, standard), 4),
     ]
 
 
 def run() -> list[Row]:
     rows = []
     for index, problem in enumerate(_problems()):
-        first, value, each = in_fresh_process(_measure, index)
-        ours = f"{duration(first)}, then {duration(each)} a solve"
+        value, first, *others = in_fresh_process(_measure, index)
+        work = f"{problem.title}: first answer / its gradient / in a batch"
+        ours = " / ".join(map(duration, [first, *others]))
         if problem.tail is None:
-            rows.append(Row(f"{problem.title}: first answer", ours, "", None, None, False))
+            rows.append(Row(work, ours, "", None, None, False))
             continue
         tolerance = (1e-4 if problem.state(POINT)[0].is_curved else 1e-6) * abs(value)
         for levels in GRIDS:
@@ -87,21 +97,11 @@ def run() -> list[Row]:
                 break
         peer = f"HiGHS, {levels:,} levels: {duration(seconds)}"
         difference = agreement(value, theirs, 10 * tolerance)
-        rows.append(
-            Row(
-                f"{problem.title}: first answer",
-                ours,
-                peer,
-                first / seconds,
-                None,
-                False,
-                difference,
-            )
-        )
+        rows.append(Row(work, ours, peer, first / seconds, None, False, difference))
     return rows
 
 
-def _measure(index: int) -> tuple[float, float, float]:
+def _measure(index: int) -> tuple[float, float, float, float]:
     problem = _problems()[index]
 
     def solve(point: Any) -> dujax.Solution:
@@ -110,7 +110,10 @@ def _measure(index: int) -> tuple[float, float, float]:
     start = time.perf_counter()
     value = float(solve(POINT).value)
     first = time.perf_counter() - start
-    return first, value, _solves.in_batch(solve, np.linspace(0.6, 1.8, problem.batch), 3).seconds
+    jax.jit(jax.grad(lambda point: solve(point).value))(POINT).block_until_ready()
+    gradient = time.perf_counter() - start - first
+    each = _solves.in_batch(solve, np.linspace(0.6, 1.8, problem.batch), 3).seconds
+    return value, first, gradient, each
 
 
 def _on_grid(problem: Everyday, levels: int) -> tuple[float, float]:

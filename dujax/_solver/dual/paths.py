@@ -47,8 +47,8 @@ def best_path(
     lanes = _lanes(count)
     passing = jnp.pad(points[:, ::-1], ((0, 0), (lanes, lanes)))
 
-    def strip(before: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
-        return one_kernel(lambda: _sweep(gain, *own, passing, before), *cost(count, size))
+    def strip(before: Array, own: tuple[Array, ...]) -> tuple[Array, Array]:
+        return one_kernel(lambda: _sweep(gain, own[0], own[1], passing, before), *cost(count, size))
 
     spare = ((0, 0), (0, -count % lanes))
     rows, best = (jnp.pad(cells, spare), jnp.pad(ranges, spare, "edge")), jnp.zeros(size + lanes)

@@ -125,7 +125,9 @@ def _by_piece(tables: Tables, cells: Corridor, multipliers: Array) -> Int[Array,
     if tables.ball_orders or tables.quantiles.size or len(tables.knots) < _CHUNK:
         return choose((cells, jnp.int32(0), _last_piece(tables)))
     rows = jnp.pad(jnp.stack(cells[:5]), ((0, 0), (0, -count % _BLOCK)), "edge")
-    blocks = Corridor(*rows.reshape(5, -1, _BLOCK), jnp.zeros((rows.shape[1] // _BLOCK, 0, _BLOCK)))
+    blocks = Corridor(
+        *rows.reshape(5, -1, _BLOCK), references=jnp.zeros((rows.shape[1] // _BLOCK, 0, _BLOCK))
+    )
     windows = _windows(tables, blocks, multipliers)
     chosen = one_kernel(
         lambda: lax.map(choose, (blocks, *windows)), 60 * _BLOCK, rows.shape[1] // 8
@@ -143,8 +145,8 @@ def _windows(tables: Tables, blocks: Corridor, multipliers: Array) -> tuple[Arra
     densities = jnp.where(is_real, blocks.weights / blocks.masses, 0)
     greatest = densities.max(1)
     densities = jnp.append(jnp.where(is_real, densities, greatest[:, None]).min(1), greatest)
-    limits = (jnp.full_like(densities, limit[0, 0]) for limit in (blocks.low, blocks.high))
-    probes = Corridor(jnp.ones_like(densities), densities, *limits, none, none.reshape(0, 1))
+    low, high = (jnp.full_like(densities, limit[0, 0]) for limit in (blocks.low, blocks.high))
+    probes = Corridor(jnp.ones_like(densities), densities, low, high, none, none.reshape(0, 1))
     pieces = _Pieces.at(tables, chosen := _by_cell(tables, probes, multipliers))
     least, most = pieces.values(_summit(tables, probes, multipliers, pieces)[1])[0].reshape(
         2, -1, 1
