@@ -9,6 +9,7 @@ from dujax import distortions, utilities
 from tests.solver.problems import (
     MEAN,
     SOLVERS,
+    assert_solved,
     assert_sound,
     blend,
     by_linear_program,
@@ -98,3 +99,12 @@ def test_a_batch_of_newsvendors_and_its_gradient_under_the_usual_optimiser():
     np.testing.assert_allclose(
         slopes, np.where(is_low, -1 / 1.36, ((orders - 100) / radius - 1) / 2), atol=1e-7
     )
+
+
+def test_multipliers_of_zero_do_not_hold_the_search_on_the_edge_of_its_domain():
+    """A law can reach the second plateau at no price, and so can one reach the third."""
+    starts, widths = np.array([0.65, 1.0716, 1.207]), np.array([0.2417, 0.1249, 3.9597])
+    heights, known = np.array([1.15, 0.739, 0.0409]), dujax.Moments(0.0, 1.0, lower=-3.354)
+    for level in np.linspace(0.97, 0.98, 60):
+        credit = utilities.TieredCredit(starts, starts + widths, heights / widths)
+        assert_solved(dujax.worst_case(credit, distortions.CVaR(level), known), heights.sum())

@@ -111,9 +111,16 @@ def _column(totals: Float[Array, "... 1+constraints"]) -> Array:
 
 
 def advance(
-    master: Master, oracle: Oracle, signs: Float[Array, "2 constraints"], accuracy: Array
+    master: Master,
+    oracle: Oracle,
+    signs: Float[Array, "2 constraints"],
+    guess: Array,
+    accuracy: Array,
 ) -> Master:
-    """Ask the oracle once, and solve the program again. `signs` limits the multipliers."""
+    """Ask the oracle once, and solve the program again.
+
+    `signs` limits the multipliers, and `guess` is well inside the domain of the bound.
+    """
     query, is_first = master.query, master.steps == 0
     gain, targets, path = oracle(query)
     terms = query * targets
@@ -154,7 +161,11 @@ def advance(
     raises = (reduced > _PROGRESS * gap * column[0]) & (basis == slot).any()
     gains = (raises | (master.bound - lowest > _PROGRESS * gap)) & ~is_blocked
     share = jnp.where(lowest < HUGE, _SMOOTHING, 0)
-    following = jnp.clip(share * centre + (1 - share) * duals[:-1], signs[0], signs[1])
+    # The best multipliers may lie on the edge themselves, and then hold no query off it.
+    is_outside = (bound >= HUGE) & (master.stalls > 0)
+    inwards = jnp.where(is_outside, jnp.clip(lowest - duals[-1], 0, share), 0)
+    following = share * centre + (1 - share) * duals[:-1] + inwards * guess
+    following = jnp.clip(following, signs[0], signs[1])
     is_used = (basis == index[:kept]).any(1) | (index[:kept, 0] == slot)
     return Master(
         columns,

@@ -157,7 +157,9 @@ def relax(tables: Tables, improve: Improve, node: Node, best: Incumbent, goal: G
             return (now.steps == before.steps) | is_open & (now.steps < before.steps + _MOST_STEPS)
 
         def cut() -> Master:
-            step = lambda now: master.advance(now, oracle, signs, accuracy(now))  # noqa: E731
+            def step(now: Master) -> Master:
+                return master.advance(now, oracle, signs, tables.guess, accuracy(now))
+
             return while_loop(goes_on, step, before._replace(stalls=jnp.int32(0)))
 
         now = one_kernel(cut, *oracle_cost(tables, cells, points))
