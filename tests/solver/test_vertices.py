@@ -30,12 +30,12 @@ def test_no_root_of_the_slope_is_higher_than_the_summit(degree):
     origin = np.clip(0, start, stop)
     levels = np.asarray(jax.jit(highest)(list(terms), origin, start, stop))
     assert ((start <= levels) & (levels <= stop)).all()
-    for own, level, *ends in zip(
-        terms.T, levels - origin, start - origin, stop - origin, strict=True
-    ):
+    places = np.stack([levels, start, stop]) - origin
+    for own, (level, *ends), grain in zip(terms.T, places.T, np.spacing(abs(levels)), strict=True):
         gain = Polynomial([0, *own])
         best = gain(np.clip([*gain.deriv().roots().real, *ends], *ends)).max()
-        assert gain(level) >= best - 1e-13 * Polynomial(abs(gain.coef))(abs(level))
+        size = Polynomial(abs(gain.coef))  # Its terms are rounded, and so is the level.
+        assert gain(level) >= best - 1e-13 * size(abs(level)) - size.deriv(2)(abs(level)) * grain**2
 
 
 def _wave(x):
