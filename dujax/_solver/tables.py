@@ -104,6 +104,8 @@ class Tables(eqx.Module):
     extent: Float[Array, ""]
     """The farthest level that the problem names."""
     accuracy: Accuracy
+    pairs: tuple[int, ...] = eqx.field(static=True)
+    """The first of the two constraints of each curved f."""
     ball_orders: tuple[int, ...] = eqx.field(static=True)
     route: Route = eqx.field(static=True)
 

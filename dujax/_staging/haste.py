@@ -9,12 +9,14 @@ from jax.extend import source_info_util
 
 @contextlib.contextmanager
 def in_haste() -> Iterator[None]:
-    """All operations share the caller's source location, and the garbage collector waits."""
-    collects = gc.isenabled()
+    """All operations share one source location, and the garbage collector waits."""
+    collects, location = gc.isenabled(), source_info_util.current().traceback
     gc.disable()
-    try:
-        with source_info_util.user_context(source_info_util.current().traceback):
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(source_info_util.user_context(location))
+        try:
             yield
-    finally:
-        if collects:
-            gc.enable()
+        finally:
+            stack.close()  # Otherwise JAX would give that location as the cause of any error.
+            if collects:
+                gc.enable()

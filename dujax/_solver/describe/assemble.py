@@ -96,12 +96,18 @@ def describe(problem: Problem, options: Options) -> tuple[Tables, Context]:
         frame.rounding / frame.scale,
         jnp.where(anchors < jnp.inf, anchors, 0).max(initial=1),
         _accuracy(problem, options, route, functions, is_skipped | functions.is_broken),
+        _pairs(problem),
         tuple(ball.order for ball in known.balls),
         route,
     )
     return tables, Context(
         frame, functions._replace(coefficients=None), far, end_masses, faults, only_law
     )
+
+
+def _pairs(problem: Problem) -> tuple[int, ...]:
+    curved = [index for index, function in enumerate(problem.functions[1:]) if function.is_curved]
+    return tuple(problem.order + index + before for before, index in enumerate(curved))
 
 
 def _radii(problem: Problem, frame: Frame) -> Array:

@@ -72,8 +72,6 @@ def repriced(tables: Tables, judged: Judged, steps: Float[Array, " constraints"]
     """The multipliers after these steps. That of an inequality lets go if it changes sign."""
     before, (low, high) = judged.incumbent.multipliers, targets.nearest(tables, 0 * steps)
     prices = jnp.where(judged.binds, before + steps, 0)
-    prices = jnp.where(
-        (low < high) & (prices * before < 0), 0, jnp.clip(prices, *targets.signs(tables))
-    )
+    prices = jnp.where((low < high) & (prices * before < 0), 0, targets.allowed(tables, prices))
     noise = 1e-13 * jnp.maximum(abs(prices).max(), 0.1 * judged.incumbent.size)
     return jnp.where(abs(prices) < noise, 0, prices)

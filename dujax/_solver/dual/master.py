@@ -17,7 +17,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..arrays import at, largest, solve, written
 from ..plumbing.kernels import one_kernel, while_loop
-from ..tables import HUGE
+from ..tables import HUGE, Tables
+from . import targets
 from .corridor import Path
 
 _MOST_PIVOTS = 50
@@ -110,22 +111,14 @@ def _column(totals: Float[Array, "... 1+constraints"]) -> Array:
     return jnp.concatenate([share, totals * share, jnp.where(share > _REMOTE_SHARE, share, 0)], -1)
 
 
-def advance(
-    master: Master,
-    oracle: Oracle,
-    signs: Float[Array, "2 constraints"],
-    guess: Array,
-    accuracy: Array,
-) -> Master:
-    """Ask the oracle once, and solve the program again.
-
-    `signs` limits the multipliers, and `guess` is well inside the domain of the bound.
-    """
+def advance(tables: Tables, master: Master, oracle: Oracle, accuracy: Array) -> Master:
+    """Ask the oracle once, and solve the program again."""
+    signs = targets.signs(tables)
     query, is_first = master.query, master.steps == 0
-    gain, targets, path = oracle(query)
-    terms = query * targets
+    gain, favoured, path = oracle(query)
+    terms = query * favoured
     bound = gain + (terms + 4e-16 * (abs(terms) + abs(query))).sum()
-    column = _column(path.totals - jnp.pad(targets, (1, 0)))
+    column = _column(path.totals - jnp.pad(favoured, (1, 0)))
     is_better = bound < master.bound
     lowest, centre = jnp.fmin(bound, master.bound), jnp.where(is_better, query, master.centre)
 
@@ -162,10 +155,10 @@ def advance(
     gains = (raises | (master.bound - lowest > _PROGRESS * gap)) & ~is_blocked
     share = jnp.where(lowest < HUGE, _SMOOTHING, 0)
     # The best multipliers may lie on the edge themselves, and then hold no query off it.
-    is_outside = (bound >= HUGE) & (master.stalls > 0)
+    is_outside = (bound - lowest > 100 * gap) & ~gains
     inwards = jnp.where(is_outside, jnp.clip(lowest - duals[-1], 0, share), 0)
-    following = share * centre + (1 - share) * duals[:-1] + inwards * guess
-    following = jnp.clip(following, signs[0], signs[1])
+    following = share * centre + (1 - share) * duals[:-1] + inwards * tables.guess
+    following = targets.allowed(tables, following)
     is_used = (basis == index[:kept]).any(1) | (index[:kept, 0] == slot)
     return Master(
         columns,

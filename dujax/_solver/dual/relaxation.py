@@ -55,7 +55,8 @@ class Goal(NamedTuple):
 
     def slack(self, tables: Tables, best: Incumbent) -> Array:
         least = 0.3 * tables.accuracy.tolerance * tables.accuracy.least_size
-        return jnp.maximum(self.aim * best.size, least)
+        # A law just short of a floor is of no use, however near its bound.
+        return jnp.maximum(self.aim * best.size, jnp.where(self.floor > -HUGE, 0, least))
 
     def cutoff(self, tables: Tables, best: Incumbent) -> Array:
         cutoff = jnp.maximum(best.value + self.slack(tables, best), self.floor)
@@ -123,11 +124,7 @@ def lattice_of(tables: Tables, node: Node, mesh: Array, best: Incumbent) -> latt
 
 def relax(tables: Tables, improve: Improve, node: Node, best: Incumbent, goal: Goal) -> Relaxed:
     """Go on until the bound reaches the cutoff, a duality gap shows, or nothing is gained."""
-    cells, corners, signs = (
-        node.corridor,
-        targets.hull(tables.intervals, node.box),
-        targets.signs(tables),
-    )
+    cells, corners = node.corridor, targets.hull(tables.intervals, node.box)
     patience = 1 if has_lattice(tables) else 4
 
     def one_round(state: Relaxed) -> Relaxed:
@@ -158,7 +155,7 @@ def relax(tables: Tables, improve: Improve, node: Node, best: Incumbent, goal: G
 
         def cut() -> Master:
             def step(now: Master) -> Master:
-                return master.advance(now, oracle, signs, tables.guess, accuracy(now))
+                return master.advance(tables, now, oracle, accuracy(now))
 
             return while_loop(goes_on, step, before._replace(stalls=jnp.int32(0)))
 
@@ -172,7 +169,7 @@ def relax(tables: Tables, improve: Improve, node: Node, best: Incumbent, goal: G
         def polished() -> Incumbent:
             bar = jnp.where(goal.is_bold, -jnp.inf, 2 * best.value - now.value)
             return improve(
-                tables, cells, now.mixture(), jnp.clip(now.duals[:-1], *signs), best, bar
+                tables, cells, now.mixture(), targets.allowed(tables, now.duals[:-1]), best, bar
             )
 
         found = lax.cond(is_open & now.is_feasible & is_ripe, polished, lambda: best)

@@ -22,6 +22,18 @@ def signs(tables: Tables) -> Float[Array, "2 constraints"]:
     return jnp.where(jnp.isinf(tables.ranges), 0, np.array([[-np.inf], [np.inf]]))
 
 
+def allowed(tables: Tables, multipliers: Array) -> Array:
+    """With their signs, and with only one of each pair, since pricing both can only raise a bound.
+
+    The two would otherwise grow together until their rounding ruled.
+    """
+    multipliers = jnp.clip(multipliers, *signs(tables))
+    for first in tables.pairs:
+        common = jnp.minimum(multipliers[first], -multipliers[first + 1])
+        multipliers -= common * np.subtract(*np.eye(len(multipliers))[first : first + 2])
+    return multipliers
+
+
 def hull(intervals: Intervals | None, box: Box) -> Float[Array, "order points"] | None:
     """Moments whose mixtures include all those of the box."""
     if intervals is None:
