@@ -35,6 +35,7 @@ def search(tables: Tables) -> Found:
         return crossings.search(tables, _AIM * tables.accuracy.tolerance)
     cells = corridor.whole(tables, splits.SPARE_CELLS if tables.route.is_ordered else 0)
     work, size = newton.cost(tables, cells)
+    size = max(size, 3 * len(cells.masses) * len(tables.knots))  # For the first three paths.
     work = max(
         work,
         relaxation.oracle_cost(tables, cells, None)[0],

@@ -60,7 +60,12 @@ class _Pieces(NamedTuple):
 def work(tables: Tables, cells: Corridor) -> int:
     """The flops of the largest operation in `best_path`."""
     pairs = len(cells.masses) * min(len(tables.knots), _CHUNK) * 2 ** tables.ball_orders.count(1)
-    return pairs * (30 + 2 * len(tables.guess)) * tables.degree
+    return pairs * _flops(tables)
+
+
+def _flops(tables: Tables) -> int:
+    """For one cell on one piece."""
+    return (30 + 2 * len(tables.guess)) * tables.degree
 
 
 def best_path(tables: Tables, cells: Corridor, multipliers: Array) -> tuple[Array, Path]:
@@ -130,7 +135,7 @@ def _by_piece(tables: Tables, cells: Corridor, multipliers: Array) -> Int[Array,
     )
     windows = _windows(tables, blocks, multipliers)
     chosen = one_kernel(
-        lambda: lax.map(choose, (blocks, *windows)), 60 * _BLOCK, rows.shape[1] // 8
+        lambda: lax.map(choose, (blocks, *windows)), _flops(tables) * _BLOCK, rows.shape[1] // 8
     )
     return chosen.ravel()[:count]
 
