@@ -88,7 +88,7 @@ def _coarseness(tables: Tables) -> float:
     and cannot move a jump from cell to cell.
     """
     if has_lattice(tables):
-        return 0.05
+        return 0.02 if tables.route.is_fine else 0.05
     return 1e-8 if tables.route.is_fine else 1e-5 if len(tables.knots) > 64 else 0.1
 
 
