@@ -34,16 +34,18 @@ def search(tables: Tables) -> Found:
     if tables.route.regions:
         return crossings.search(tables, _AIM * tables.accuracy.tolerance)
     cells = corridor.whole(tables, splits.SPARE_CELLS if tables.route.is_ordered else 0)
-    work, size = newton.cost(tables, cells)
-    size = max(size, 3 * len(cells.masses) * len(tables.knots))  # For the first three paths.
-    work = max(
-        work,
-        relaxation.oracle_cost(tables, cells, None)[0],
-        12 * ((len(tables.guess) + 1) * len(cells.masses)) ** 2,
-    )
+    return one_by_one(_search_dual, (tables, cells), *_cost(tables, cells))
+
+
+def _cost(tables: Tables, cells: corridor.Corridor) -> tuple[int, int]:
+    """The work of the largest operation in the whole search, and its largest array."""
     if relaxation.branches(tables) or relaxation.has_lattice(tables):
-        work = sys.maxsize
-    return one_by_one(_search_dual, (tables, cells), work, size)
+        return sys.maxsize, sys.maxsize
+    steps = (len(tables.guess) + 1) * len(cells.masses)
+    sorting, first_paths = 12 * steps**2, 3 * len(cells.masses) * len(tables.knots)
+    costs = newton.cost(tables, cells), relaxation.oracle_cost(tables, cells, None)
+    works, sizes = zip(*costs, (sorting, first_paths), strict=True)
+    return max(works), max(sizes)
 
 
 def escaping(tables: Tables, law: Staircase) -> tuple[Bool[Array, " steps"], Array]:
@@ -67,13 +69,8 @@ def _search_dual(tables: Tables, cells: corridor.Corridor) -> Found:
     improve = polish.improve if tables.route.is_ordered else newton.improve
     reaches = _reaches(tables)
     branches, accuracy = relaxation.branches(tables), tables.accuracy
-    aim = (
-        _AIM
-        if not relaxation.has_lattice(tables)
-        else _FINE_AIM
-        if tables.route.is_fine
-        else _BRANCHING_AIM
-    )
+    aim = _FINE_AIM if tables.route.is_fine else _BRANCHING_AIM
+    aim = aim if relaxation.has_lattice(tables) else _AIM
     box = jnp.zeros((2, 2)) if tables.intervals is None else tables.intervals.box
     none = Incumbent.none((len(tables.guess) + 1) * len(cells.masses), tables.guess)
     remembered = tree.REMEMBERED if tables.route.is_ordered else 2

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..arrays import argmax, at, count_below, pick, running
+from ..arrays import argmax, at, count_below, just_below, pick, running
 from ..staircase import Staircase
 from .regions import Rising
 
@@ -42,9 +42,7 @@ def _moves(problem: Rising, law: Staircase, price: Array, is_fine: bool) -> _Mov
     mass, weight, start, own, following = at(jnp.stack(rows), cell, 1)
     in_cell = jnp.where(way < 0, start + mass - edges, edges - start)
     is_read = (jnp.where(way < 0, own, following) > 0) & (in_cell >= mass - 1e-14)
-    piece = count_below(
-        problem.knots[1:-1], jnp.where(way < 0, jnp.nextafter(levels, -jnp.inf), levels)
-    )
+    piece = count_below(problem.knots[1:-1], jnp.where(way < 0, just_below(levels), levels))
     slope, low, high = at(
         jnp.stack([problem.slopes, problem.knots[:-1], problem.knots[1:]]), piece, 1
     )

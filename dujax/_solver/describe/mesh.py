@@ -83,21 +83,17 @@ def refine(
         errors, worst = lax.top_k(state.table[:, 2].astype(jnp.float32), width)
         wanted, (low, high) = errors > goal, at(state.table, worst)[:, :2].T
         fresh, jumps = _zoom(curves, frame, low, high, wanted)
+        ends = jnp.vstack([low, fresh, high])
+        rows, is_broken = _probe(curves, frame, ends[:-1].ravel(), ends[1:].ravel(), weight)
         # The first third takes the interval's slot, and the others two that padded the mesh.
-        lows, highs = jnp.where(wanted, fresh, upper), jnp.vstack([fresh[1], high])
-        lows, highs = (
-            jnp.append(low, lows),
-            jnp.append(jnp.where(wanted, fresh[0], high), jnp.where(wanted, highs, upper)),
-        )
-        rows, is_broken = _probe(curves, frame, lows, highs, weight)
         spare = count + 2 * width * state.rounds + np.arange(2 * width, dtype=np.int32)
-        slots = jnp.append(worst, spare)
+        slots = jnp.where(jnp.tile(wanted, 3), jnp.append(worst, spare), size)
         before = wanted & (at(state.ranks, worst) < state.ranks[:, None])
         ranks = state.ranks + 2 * before.sum(1, dtype=jnp.int32)
         thirds = (at(ranks, worst) + np.arange(3, dtype=np.int32)[:, None]).ravel()
         return _State(
-            state.table.at[slots].set(rows, unique_indices=True),
-            ranks.at[slots].set(thirds, unique_indices=True),
+            state.table.at[slots].set(rows, mode="drop"),
+            ranks.at[slots].set(thirds, mode="drop"),
             state.rounds + 1,
             state.is_broken | is_broken,
             state.jumps | jumps,
@@ -148,8 +144,8 @@ def _probe(
         jnp.maximum(-jnp.maximum(left, right)[:, 0], 0) * (np.arange(len(values)) == 0)[:, None]
     )
     weights /= 1 + (depths * weights) ** 2
-    # Where f″ is not monotone, the largest ratio lies between two probes and a little above them.
     errors = jnp.nan_to_num((bumps.sum(0) / 4 * weights).max(0))
+    # Where f″ is not monotone, the largest ratio lies between two probes and a little above them.
     fields = (
         part.reshape(-1, len(low)) for part in ((bumps + peaks / 4) * _WAYS, is_within, peaks / 2)
     )

@@ -109,11 +109,9 @@ def _fresh_knots(tables: Tables, cells: Corridor) -> int:
 
 def lattice_of(tables: Tables, node: Node, mesh: Array, best: Incumbent) -> lattice.Lattice:
     """At the incumbent's own levels, which are knots, the lattice has no excess."""
-    steps = len(best.law.masses)
-    count = min(
-        len(node.corridor.masses) + len(tables.guess) if tables.route.is_ordered else steps, 64
-    )
-    if tables.route.is_ordered:
+    steps, count = len(best.law.masses), min(len(best.law.masses), 64)
+    if tables.route.is_ordered:  # The law is merged, and its padding comes last.
+        count = min(len(node.corridor.masses) + len(tables.guess), count)
         steps = jnp.maximum((best.law.masses > 0).sum(dtype=jnp.int32), count)
     masses, own = at(jnp.stack(best.law), np.arange(count, dtype=np.int32) * steps // count, 1)
     own = jnp.where(masses > 0, own, jnp.inf)
@@ -168,9 +166,8 @@ def relax(tables: Tables, improve: Improve, node: Node, best: Incumbent, goal: G
 
         def polished() -> Incumbent:
             bar = jnp.where(goal.is_bold, -jnp.inf, 2 * best.value - now.value)
-            return improve(
-                tables, cells, now.mixture(), targets.allowed(tables, now.duals[:-1]), best, bar
-            )
+            prices = targets.allowed(tables, now.duals[:-1])
+            return improve(tables, cells, now.mixture(), prices, best, bar)
 
         found = lax.cond(is_open & now.is_feasible & is_ripe, polished, lambda: best)
         mesh = state.mesh

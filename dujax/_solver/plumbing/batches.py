@@ -68,9 +68,8 @@ def in_chunks(program: ClosedJaxpr, axes: Sequence[int | None], on_cpu: bool, *a
     """`vmap(program, axes)(*args)`, for axes of 0 or None."""
     lane, rows = of_some(jaxpr_as_fun(program), args, [axis == 0 for axis in axes])
     size = len(rows[0])
-    lanes = (CPU_BYTES if on_cpu else DEVICE_BYTES) // (
-        _COPIES * _largest(program.jaxpr, not on_cpu)
-    )
+    each = _COPIES * _largest(program.jaxpr, not on_cpu)
+    lanes = (CPU_BYTES if on_cpu else DEVICE_BYTES) // each
     lanes = max(1, min(lanes, _MOST_CPU_LANES) if on_cpu else lanes)
     with _in_lockstep(not on_cpu):
         if size <= lanes:

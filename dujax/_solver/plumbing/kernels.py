@@ -3,7 +3,7 @@
 XLA's CPU runtime dispatches each operation of each step, which costs more than the work when the
 arrays have a few dozen entries. It compiles the very smallest loops whole, by moving them into a
 call with the attributes below. Setting them ourselves does that for larger loops. They change no
-result, and a compiler that does not know them ignores them.
+result, and a compiler that does not know them ignores them. The same goes for that of `while_loop`.
 """
 
 import contextlib

@@ -168,11 +168,8 @@ def _batch(
 def _lower(on_cpu: bool, context: Any, *args: Any, stages: _Stages, axes: Axes) -> Any:
     with _in_float64():
         program = _traced(stages)[0]
-        compute = (
-            jaxpr_as_fun(program)
-            if axes is None
-            else functools.partial(in_chunks, program, axes, on_cpu)
-        )
+        batched = functools.partial(in_chunks, program, axes or (), on_cpu)
+        compute = jaxpr_as_fun(program) if axes is None else batched
         return mlir.lower_fun(compute, multiple_results=True)(context, *args)
 
 
