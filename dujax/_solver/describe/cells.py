@@ -34,6 +34,8 @@ _PILOT = np.linspace(-_DEEPEST, _DEEPEST, 1025)
 _NUDGE = 1e-9
 """Densities are read this far inside a cell, in logits, to get the right side of a break."""
 
+_PARALLEL = 1e-6
+
 Payoff = Callable[[Array], Array]
 
 
@@ -125,6 +127,8 @@ def _polygon(
     first, last = _density(distortion, jnp.stack([logits[:-1] + _NUDGE, logits[1:] - _NUDGE]))
     # The tangents at a cell's two ends meet at this share of its mass.
     share = (last * masses - weights) / ((last - first) * masses)
+    # Between nearly parallel tangents that is rounding, and may differ at each of its uses.
+    share = jnp.where(abs(last - first) > _PARALLEL * first, share, 0.5)
     meets = (share >= 0) & (share <= 1)
     left_mass = jnp.where(meets, share, 0.5) * masses
     left_weight = jnp.clip(jnp.where(meets, first * left_mass, weights / 2), 0, weights)
