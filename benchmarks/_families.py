@@ -35,7 +35,8 @@ class Draw(NamedTuple):
     unit: Any
 
     def loss(self, level: Any) -> Any:
-        return self.origin + self.unit * level
+        """The product is rounded by itself, or XLA would fuse it in some uses and not in others."""
+        return self.origin + jnp.where(self.unit > 0, self.unit * level, 0)
 
     @property
     def law(self) -> dujax.Law:
