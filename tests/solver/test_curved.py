@@ -9,7 +9,14 @@ from scipy import integrate, optimize, special
 
 import dujax
 from dujax import distortions, utilities
-from tests.solver.problems import STANDARD, assert_sound, by_three_points, differences, polyline
+from tests.solver.problems import (
+    STANDARD,
+    assert_sound,
+    by_three_points,
+    differences,
+    on_a_grid,
+    polyline,
+)
 
 
 def _hazard(power):
@@ -175,6 +182,19 @@ def test_a_peak_narrower_than_the_mesh_is_found():
     solution = _custom([0, 0, 1e-9, 0, 0, 1], level=0.5)
     assert solution.bound >= 2 / (1 + 1.2345**2)
     assert _custom([0, 0, 0.1, 0, 0, 1], level=0.5).value >= 2 / (1 + 1.2345**2)
+
+
+@pytest.mark.parametrize("shift", np.linspace(0, 0.06, 7))
+def test_kinks_close_together_where_the_utility_must_lose(shift):
+    """U is flat around the mean, but the floor leaves the variance nowhere else to go."""
+    starts, ends = np.array([[1.7997, 1.8208, 1.8842], [1.8177, 1.884, 2.0714]]) - shift
+    credit = utilities.TieredCredit(starts, ends, [2, 623.4, 13.1] / (ends - starts))
+    known = dujax.Moments(0.0, 1.0, lower=-0.5227, upper=4.636)
+    x = np.r_[starts, ends, known.lower, known.upper]
+    expected = on_a_grid(credit(x), [(x, 0, 0), (x**2, 1, 1)], "best")
+    solution = dujax.best_case(utilities.Custom(credit), distortions.Expectation(), known)
+    assert solution.bound <= expected * (1 + 1e-9)
+    assert not solution.certified or solution.value == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize("weights", [[0, 0, 0, 1e-3], [0] * 6 + [0.2], [0] * 6 + [900]])

@@ -23,6 +23,7 @@ class _Moves(NamedTuple):
 
     mass: Array
     room: Array
+    end: Array
 
 
 def _moves(problem: Rising, law: Staircase, price: Array, is_fine: bool) -> _Moves:
@@ -48,17 +49,18 @@ def _moves(problem: Rising, law: Staircase, price: Array, is_fine: bool) -> _Mov
     )
     beside = jnp.stack([jnp.roll(levels, 1), jnp.roll(levels, -1)])
     limits = problem.knots[:: len(problem.knots) - 1, None]
-    room = abs(jnp.where(way * (beside - levels) > 0, beside, limits) - levels)
+    end = jnp.where(way * (beside - levels) > 0, beside, limits)
     # An atom at the top of a step reads the step above, so only one at its bottom has weight in it.
     is_idle = (weight == 0) & ~(is_read & (way < 0))
-    room = jnp.where(is_idle, room, jnp.minimum(room, abs(jnp.where(way < 0, low, high) - levels)))
+    end = jnp.where(is_idle, end, jnp.where(way < 0, jnp.maximum(end, low), jnp.minimum(end, high)))
+    room = abs(end - levels)
     rate = jnp.where(is_idle, 0, weight / mass * slope)
     is_free = (abs(rate - price) <= _NOTICEABLE * price) | (rate + price < 1e-20)
     is_free &= (
         ~(is_read & (way < 0) & (slope > 0)) & (room > _NOTICEABLE) & ((rate == 0) | (not is_fine))
     )
     mass = jnp.where((slope == 0) & ~is_idle, masses, jnp.minimum(masses, in_cell))
-    return _Moves(jnp.where(is_free, mass, 0), jnp.where(is_free, room, 0))
+    return _Moves(jnp.where(is_free, mass, 0), jnp.where(is_free, room, 0), end)
 
 
 def place(problem: Rising, law: Staircase, price: Array, spare: Array, is_fine: bool) -> Staircase:
@@ -69,7 +71,8 @@ def place(problem: Rising, law: Staircase, price: Array, spare: Array, is_fine: 
     rows = jnp.stack([*moves, *jnp.broadcast_arrays(*law, capacity)[:2]], 1)
     _, low = argmax(jnp.where(step <= last, capacity[0], -1))
     _, high = argmax(jnp.where(step >= low, capacity[1], -1))
-    (down, depth, mass, bottom), (up, height, _, top) = at(rows[0], low, 1), at(rows[1], high, 1)
+    down, depth, floor, mass, bottom = at(rows[0], low, 1)
+    up, height, ceiling, _, top = at(rows[1], high, 1)
 
     # Far enough that the masses at hand can carry the variance, if there is room on one side.
     far = 2 * jnp.maximum(
@@ -85,8 +88,10 @@ def place(problem: Rising, law: Staircase, price: Array, spare: Array, is_fine: 
     slot = np.arange(len(step) + 2, dtype=np.int32)
     kept = jnp.stack([jnp.where(masses > 1e-15 * law.masses, masses, 0), law.levels])
     rows = at(kept, slot - (slot > low) - (slot > high + 1), 1)
-    rows = jnp.where(slot == high + 2, jnp.stack([raised, top + rise])[:, None], rows)
-    rows = jnp.where(slot == low, jnp.stack([lowered, bottom - fall])[:, None], rows)
+    # A move that takes all its room ends on the knot itself, since a steep ramp may start there.
+    top, bottom = pick(rise < height, top + rise, ceiling), pick(fall < depth, bottom - fall, floor)
+    rows = jnp.where(slot == high + 2, jnp.stack([raised, top])[:, None], rows)
+    rows = jnp.where(slot == low, jnp.stack([lowered, bottom])[:, None], rows)
     return Staircase(
         *pick((spare > 0) & (flow > 0), rows, jnp.pad(jnp.stack(law), ((0, 0), (0, 2))))
     )

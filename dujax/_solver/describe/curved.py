@@ -52,7 +52,9 @@ def tabulate(problem: Problem, frame: Frame, tolerance: Array, width: int) -> Fu
 
     # The usual numbers of first knots share one size, and so one search.
     size = padded_size(max(len(knots), 256)) + 2 * width * mesh.ROUNDS + 1
-    found = mesh.refine(scaled, frame, knots, weight, _MESH_SHARE * tolerance, width, size)
+    found = mesh.refine(
+        scaled, frame, knots, weight, _MESH_SHARE * tolerance, width, size, is_rough
+    )
     values = jnp.stack([function(found.knots) for function in functions])
     is_broken = found.is_broken | _overflows_abruptly(
         values, found.knots, frame.scale + abs(centres)

@@ -74,6 +74,7 @@ def gauge(
         # A curve can lose without limit where no good law goes, and that says nothing of its size.
         is_near = abs(levels) <= jnp.where(gains[0].max() > 0, 0.1, 1)
         cap = jnp.where(is_near, abs(gains[0]), gains[0]).max()
+        cap = jnp.where(cap > 0, cap, 1e-4 * jnp.where(abs(levels) <= 5, abs(gains[0]), 0).max())
         cap = jnp.maximum(cap, 1e-9 * jnp.minimum(units[0], 1))
         units = jnp.where(is_payoff, jnp.minimum(units, cap), units)
     if len(values) > 1:

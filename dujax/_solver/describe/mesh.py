@@ -65,18 +65,26 @@ class _State(NamedTuple):
 
 
 def refine(
-    curves: Curves, frame: Frame, knots: Array, weight: Weight, goal: Array, width: int, size: int
+    curves: Curves,
+    frame: Frame,
+    knots: Array,
+    weight: Weight,
+    goal: Array,
+    width: int,
+    size: int,
+    is_rough: bool,
 ) -> Mesh:
     """At most `size` knots, by dividing the `width` worst intervals until none errs beyond `goal`.
 
-    `knots` start with the two limits. `weight` is the most weight that a level can have.
+    `knots` start with the two limits. `weight` is the most weight that a level can have. If
+    `is_rough`, the curves may have kinks that are not among the knots.
     """
     upper, count = knots[1], len(knots)
     knots = jnp.sort(knots)
-    table, is_broken = _probe(curves, frame, knots, jnp.append(knots[1:], upper), weight)
+    table, is_broken = _probe(curves, frame, knots, jnp.append(knots[1:], upper), weight, is_rough)
     table = jnp.pad(table, ((0, size - count), (0, 0))).at[count:, :2].set(upper)
 
-    def is_rough(state: _State) -> Array:
+    def is_coarse(state: _State) -> Array:
         return (state.table[:, 2] > goal).any() & (state.rounds < ROUNDS)
 
     def improve(state: _State) -> _State:
@@ -84,7 +92,9 @@ def refine(
         wanted, (low, high) = errors > goal, at(state.table, worst)[:, :2].T
         fresh, jumps = _zoom(curves, frame, low, high, wanted)
         ends = jnp.vstack([low, fresh, high])
-        rows, is_broken = _probe(curves, frame, ends[:-1].ravel(), ends[1:].ravel(), weight)
+        rows, is_broken = _probe(
+            curves, frame, ends[:-1].ravel(), ends[1:].ravel(), weight, is_rough
+        )
         # The first third takes the interval's slot, and the others two that padded the mesh.
         spare = count + 2 * width * state.rounds + np.arange(2 * width, dtype=np.int32)
         slots = jnp.where(jnp.tile(wanted, 3), jnp.append(worst, spare), size)
@@ -101,7 +111,7 @@ def refine(
 
     index = jnp.arange(size, dtype=jnp.int32)
     found = _State(table, index, jnp.int32(0), is_broken, jnp.zeros((), bool))
-    found = lax.while_loop(is_rough, improve, found)
+    found = lax.while_loop(is_coarse, improve, found)
     places = jnp.where(found.table[:, 0] < upper, found.ranks, size)
     table = at(found.table, jnp.full_like(index, size - 1).at[places].set(index, mode="drop")).T
     bumps, is_within, lifts = table[3:, :-1].reshape(3, 2, -1, size - 1)
@@ -109,7 +119,7 @@ def refine(
 
 
 def _probe(
-    curves: Curves, frame: Frame, low: Array, high: Array, weight: Weight
+    curves: Curves, frame: Frame, low: Array, high: Array, weight: Weight, is_rough: bool
 ) -> tuple[Float[Array, "intervals fields"], Array]:
     """A row of `_State.table` for each interval, and whether some curve is NaN."""
     ends, widths = jnp.stack([low, high]), high - low
@@ -146,9 +156,9 @@ def _probe(
     weights /= 1 + (depths * weights) ** 2
     errors = jnp.nan_to_num((bumps.sum(0) / 4 * weights).max(0))
     # Where f″ is not monotone, the largest ratio lies between two probes and a little above them.
-    fields = (
-        part.reshape(-1, len(low)) for part in ((bumps + peaks / 4) * _WAYS, is_within, peaks / 2)
-    )
+    # A kink in an outer quarter shows no such peak, and hides under half the ratios' spread.
+    bumps += peaks / 4 + jnp.maximum(bumps.sum(0), 0) / 2 * is_rough
+    fields = (part.reshape(-1, len(low)) for part in (bumps * _WAYS, is_within, peaks / 2))
     return jnp.vstack([low, high, errors, *fields]).T, jnp.isnan(values).any()
 
 
