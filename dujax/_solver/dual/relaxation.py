@@ -26,8 +26,8 @@ _MOST_ROUNDS, _MOST_STEPS = 80, 200
 _STRIKES = 6
 """A relaxation is left after so many rounds in a row that did not halve its gap."""
 
-_NUDGE = 1e-13
-"""Newton's multipliers are moved inwards by this share, or their rounding would pay a far level."""
+_NUDGE = 0.02
+"""Newton's multipliers move inwards at this share of the aim, or rounding would pay a far level."""
 
 _FIXED_MESH = np.array([1, 4, 32, 1e3, 1e6, 1e11])
 
@@ -187,8 +187,8 @@ def relax(tables: Tables, improve: Improve, node: Node, best: Incumbent, goal: G
         has_gap &= branches(tables) & (found.value > -jnp.inf) & ~(has_risen & is_new)
         has_halved = _gap(now, found) < 0.5 * _gap(before, best)
         has_halved |= (best.value == -jnp.inf) & (found.value > -jnp.inf)
-        inside = found.multipliers + _NUDGE * abs(found.multipliers) * jnp.sign(tables.guess)
-        now = now._replace(query=pick(is_new, inside, now.query))
+        nudge = _NUDGE * goal.aim * found.size * tables.guess * (found.multipliers != 0)
+        now = now._replace(query=pick(is_new, found.multipliers + nudge, now.query))
         strikes = jnp.where(has_halved, 0, state.strikes + 1)
         return Relaxed(now, mesh, found, strikes, state.rounds + 1, has_gap)
 
