@@ -104,10 +104,9 @@ def tiers(p: Draw) -> Any:
 
 def zigzag(p: Draw) -> Any:
     knots = p.loss(jnp.stack([p.starts[0], p.starts[0] + p.widths[0], p.starts[2]]))
-    slopes = jnp.append(
-        p.signs * p.heights / jnp.array([1, p.widths[0], 1]), p.heights[2] * p.shift
-    )
-    return utilities.PiecewiseLinear(knots, slopes / p.unit)
+    runs = jnp.array([p.unit, knots[1] - knots[0], p.unit])
+    slopes = jnp.append(p.signs * p.heights / runs, p.heights[2] * p.shift / p.unit)
+    return utilities.PiecewiseLinear(knots, slopes)
 
 
 def steps(p: Draw) -> Any:
