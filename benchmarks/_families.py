@@ -35,8 +35,8 @@ class Draw(NamedTuple):
     unit: Any
 
     def loss(self, level: Any) -> Any:
-        """The product is rounded by itself, or XLA would fuse it in some uses and not in others."""
-        return self.origin + jnp.where(self.unit > 0, self.unit * level, 0)
+        """Dividing by 1 keeps XLA from fusing the product and the sum in some uses but not all."""
+        return self.origin + self.unit * level / (self.unit / self.unit)
 
     @property
     def law(self) -> dujax.Law:
