@@ -32,9 +32,7 @@ class _Case(NamedTuple):
 def run() -> list[Row]:
     cases = [
         _Case("Stop-loss under Wang", utilities.StopLoss(0.5), RESOLUTIONS["crossings"]),
-        _Case(
-            "Exponential utility under Wang", utilities.Exponential(-0.5), RESOLUTIONS["branching"]
-        ),
+        _Case("Exponential utility under Wang", utilities.Exponential(-0.5), RESOLUTIONS["slow"]),
     ]
     return [row for case in cases for row in _growth(case)]
 
