@@ -42,7 +42,7 @@ SPELLINGS = {
     "utf-16 unmarked": CLEAN.encode("utf-16-le"),
     "utf-32": CLEAN.encode("utf-32"),
     "code page": CLEAN.replace("load", "débit").encode("cp1252"),
-    "gzip": gzip.compress(CLEAN.encode("utf-16")),
+    "gzip": gzip.compress(CLEAN.encode("utf-16"), mtime=0),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -149,7 +149,7 @@ def test_the_option_in_a_message_settles_the_doubt(read, refusal, text, cure, op
         ("Linux 6.1 (web) \t03/04/24 \t_x86_64_\t(2 CPU)\n\n00:10:01  all  1.5\n", "sadf -d"),
         (" r  b   free\n" + " 1  0    980\n 1  0   1020\n" * 3, "lined up with spaces"),
         (bytes(range(256)) * 9, "not a table"),
-        (gzip.compress(CLEAN.encode())[:-30], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-30], "cut short"),
         (b"PAR1 and no more", "damaged"),
         (b"PK\x03\x04 and no more", "damaged"),
         (b"\xd0\xcf\x11\xe0", "xlsx"),
@@ -267,7 +267,7 @@ def test_a_zip_archive_is_no_workbook(refusal):
 @pytest.mark.parametrize(
     ("limit", "size", "content"),
     [
-        ("MAX_BYTES", 1000, gzip.compress(CLEAN.encode())),
+        ("MAX_BYTES", 1000, gzip.compress(CLEAN.encode(), mtime=0)),
         ("MAX_ROWS", 40, CLEAN),
         ("MAX_JSON_BYTES", 5, "[1, 2, 3]"),
         ("MAX_CELLS", 90, CLEAN),
