@@ -7,9 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-SHORT = 48
+SHORT, MODEST = 48, 128
+"""Up to these lengths, comparing all pairs is the fastest way, and then still worth a kernel."""
+
+LIBRARY_SUM = 4000
+"""XLA hands a reduction of more floats to a library, which a kernel cannot call."""
 
 Tree = TypeVar("Tree")
 Rows = Array | np.ndarray
@@ -30,7 +34,7 @@ def fenced(x: Array) -> Array:
 
 
 def just_below(x: Array) -> Array:
-    """One or two roundings below x, at a tenth of the cost of `jnp.nextafter`."""
+    """One or two roundings below x, for less than `jnp.nextafter` costs."""
     return x - (jnp.finfo(x.dtype).eps * abs(x) + jnp.finfo(x.dtype).tiny)
 
 
@@ -50,6 +54,16 @@ def written(rows: Array, index: Array, row: Array) -> Array:
 def total(x: Array) -> Array:
     """The sum along a short first axis. On long rows, XLA's own is many times slower than this."""
     return x.sum(0) if x.size < 1024 or len(x) == 0 else functools.reduce(jnp.add, x)
+
+
+def summed(x: Array) -> Array:
+    """The sum along the last axis. On a modest row, it is a pair of sums that no library takes."""
+    if x.size <= LIBRARY_SUM or x.shape[-1] > MODEST:
+        return x.sum(-1)
+    half, zero = x.shape[-1] // 2, np.zeros((), x.dtype)
+    halves = x[..., :half], x[..., half : 2 * half]
+    sums = lax.reduce(halves, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (x.ndim - 1,))
+    return sums[0] + sums[1] + x[..., 2 * half :].sum(-1)
 
 
 def running(x: Array) -> Array:
@@ -99,7 +113,7 @@ def largest(sizes: Float[Array, " n"]) -> tuple[Array, Array]:
     """The largest positive entry, or 0, and its index. Of entries that nearly tie, it is the first.
 
     Positive floats are ordered as their bits are. With the index in the last few of those, one
-    maximum of integers does the work of `argmax` in a fifth of the time.
+    maximum of integers does the work of `argmax`.
     """
     mask = np.int64(2 ** len(sizes).bit_length() - 1)
     bits = lax.bitcast_convert_type(jnp.where(sizes > 0, sizes, 0.0), jnp.int64)
@@ -107,14 +121,33 @@ def largest(sizes: Float[Array, " n"]) -> tuple[Array, Array]:
     return lax.bitcast_convert_type(best & ~mask, jnp.float64), (~best & mask).astype(jnp.int32)
 
 
-def sort(keys: Float[Array, " n"], *others: Array) -> Float[Array, "rows n"]:
-    """The sorted keys, and `others` in the same order, as rows."""
-    if len(keys) > SHORT:
-        return jnp.stack(lax.sort((keys, *others), is_stable=False))
+def ranks(keys: Float[Array, " n"]) -> Int[Array, " n"]:
+    """Each key's place in sorted order, from all pairs. Equal keys keep their order."""
     index = np.arange(len(keys), dtype=np.int32)
     before = (keys < keys[:, None]) | ((keys == keys[:, None]) & (index < index[:, None]))
-    ranks = before.sum(1, dtype=jnp.int32)
-    return jnp.where(ranks == index[:, None], jnp.stack([keys, *others])[:, None], 0).sum(-1)
+    return before.sum(1, dtype=jnp.int32)
+
+
+def top(sizes: Float[Array, " n"], count: int) -> Bool[Array, "count n"]:
+    """A mask for each of the `count` largest entries, or an empty one if that is not positive."""
+    if len(sizes) <= MODEST:
+        return (ranks(-sizes) == np.arange(count)[:, None]) & (sizes > 0)
+    index = np.arange(len(sizes), dtype=np.int32)
+
+    def take(sizes: Array, _: None) -> tuple[Array, Array]:
+        size, place = argmax(sizes)
+        return jnp.where(index == place, 0, sizes), (index == place) & (size > 0)
+
+    return lax.scan(take, sizes, length=count)[1]
+
+
+def sort(keys: Float[Array, " n"], *others: Array) -> Float[Array, "rows n"]:
+    """The sorted keys, and `others` in the same order, as rows."""
+    if len(keys) > MODEST:
+        return jnp.stack(lax.sort((keys, *others), is_stable=False))
+    index = np.arange(len(keys), dtype=np.int32)
+    order = jnp.where(ranks(keys) == index[:, None], index, 0).sum(1, dtype=jnp.int32)
+    return at(jnp.stack([keys, *others]), order, 1)
 
 
 def solve(matrix: Float[Array, "n n"], columns: Float[Rows, "n m"]) -> Float[Array, "n m"]:

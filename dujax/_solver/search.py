@@ -1,6 +1,5 @@
 """The second stage: from the tables alone to a law and a bound."""
 
-import sys
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ from jaxtyping import Array, Bool
 from . import crossings
 from .arrays import at, pick
 from .branching import polish, splits, tree
-from .dual import corridor, incumbents, mixtures, newton, relaxation
+from .dual import corridor, incumbents, master, mixtures, newton, relaxation
 from .dual.relaxation import Goal, Node
 from .plumbing.batches import one_by_one
 from .plumbing.kernels import while_loop
@@ -34,18 +33,7 @@ def search(tables: Tables) -> Found:
     if tables.route.regions:
         return crossings.search(tables, _AIM * tables.accuracy.tolerance)
     cells = corridor.whole(tables, splits.SPARE_CELLS if tables.route.is_ordered else 0)
-    return one_by_one(_search_dual, (tables, cells), *_cost(tables, cells))
-
-
-def _cost(tables: Tables, cells: corridor.Corridor) -> tuple[int, int]:
-    """The work of the largest operation in the whole search, and its largest array."""
-    if relaxation.branches(tables) or relaxation.has_lattice(tables):
-        return sys.maxsize, sys.maxsize
-    steps = (len(tables.guess) + 1) * len(cells.masses)
-    sorting, first_paths = 12 * steps**2, 3 * len(cells.masses) * len(tables.knots)
-    costs = newton.cost(tables, cells), relaxation.oracle_cost(tables, cells, None)
-    works, sizes = zip(*costs, (sorting, first_paths), strict=True)
-    return max(works), max(sizes)
+    return one_by_one(_search_dual, tables, cells)
 
 
 def escaping(tables: Tables, law: Staircase) -> tuple[Bool[Array, " steps"], Array]:
@@ -72,7 +60,11 @@ def _search_dual(tables: Tables, cells: corridor.Corridor) -> Found:
     aim = _FINE_AIM if tables.route.is_fine else _BRANCHING_AIM
     aim = aim if relaxation.has_lattice(tables) else _AIM
     box = jnp.zeros((2, 2)) if tables.intervals is None else tables.intervals.box
-    none = Incumbent.none((len(tables.guess) + 1) * len(cells.masses), tables.guess)
+    mixed = (len(tables.guess) + 1) * len(cells.masses)
+    none = Incumbent.none(
+        polish.steps(tables, cells) if tables.route.is_ordered else mixed, tables.guess
+    )
+    paths = jnp.zeros((branches * master.memory(len(tables.guess)), len(cells.masses)))
     remembered = tree.REMEMBERED if tables.route.is_ordered else 2
 
     def attempt(state: _State) -> _State:
@@ -84,7 +76,9 @@ def _search_dual(tables: Tables, cells: corridor.Corridor) -> Found:
             low=jnp.maximum(cells.low, -reach), high=jnp.minimum(cells.high, reach)
         )
         limits = jnp.resize(jnp.stack([-reach, reach]), (remembered,))
-        root = Node(near, box, relaxation.first_mesh(tables, cells), limits, known.multipliers)
+        root = Node(
+            near, box, relaxation.first_mesh(tables, cells), limits, known.multipliers, paths
+        )
         floor = jnp.maximum(known.value - 10 * incumbents.TIE * known.size, -HUGE)
         floor = jnp.where(accuracy.max_steps < 0, jnp.inf, floor)
         goal = Goal(

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .arrays import SHORT, argmax, at, count_below, remaining, running
+from .arrays import MODEST, SHORT, argmax, at, count_below, remaining, running, summed
 
 TOUCHING = 2e-12
 """Quantile levels this close, relative to the nearer end, are one: the rounding of a sum."""
@@ -60,11 +60,11 @@ class Staircase(NamedTuple):
             before = jnp.append(-jnp.inf, lax.cummax(levels)[:-1])
         opens = ((levels > before) & ~jnp.asarray(joins)).astype(jnp.int32)
         slots = jnp.maximum(running(opens)[1:] - 1, 0).astype(jnp.int32)
-        if size <= SHORT:
-            tops = jnp.where(slots <= slot, levels, -jnp.inf).max(1)
-            drops = jnp.where(real, self.levels - tops[:, None], 0)
-            terms = jnp.where(np.arange(2)[:, None, None] == 0, masses, masses * drops)
-            sums = jnp.where(slots == slot, terms, 0).sum(-1)
+        if size <= MODEST:
+            highest = jnp.maximum(before, levels)
+            tops = at(highest, (slots <= slot).sum(1, dtype=jnp.int32) - 1)
+            terms = jnp.stack([masses, masses * jnp.where(real, self.levels - at(tops, slots), 0)])
+            sums = summed(jnp.where(slots == slot, terms[:, None], 0))
         else:
             tops = jnp.full(size, -jnp.inf).at[slots].max(levels, indices_are_sorted=True)
             tops = jnp.where(tops > -jnp.inf, tops, levels.max())

@@ -81,6 +81,24 @@ class Accuracy(NamedTuple):
     """What a tolerance is multiplied by, at least."""
 
 
+class Pieces(NamedTuple):
+    """Some of the pieces, along the last axes."""
+
+    start: Array
+    stop: Array
+    coefficients: Float[Array, "degree+1 functions ..."]
+
+    @property
+    def origin(self) -> Array:
+        return jnp.clip(0, self.start, self.stop)
+
+    def values(self, levels: Array) -> Float[Array, "functions ..."]:
+        return horner(self.coefficients, levels - self.origin)
+
+    def jets(self, levels: Array) -> tuple[Array, Array, Array]:
+        return jets(self.coefficients, levels - self.origin)
+
+
 class Tables(eqx.Module):
     knots: Float[Array, " pieces+1"]
     """Sorted, from the lower limit to the upper one, which pads them."""
@@ -114,8 +132,11 @@ class Tables(eqx.Module):
         return len(self.coefficients) - 1
 
     @property
-    def origins(self) -> Float[Array, " pieces"]:
-        return jnp.clip(0, self.knots[:-1], self.knots[1:])
+    def pieces(self) -> Pieces:
+        return Pieces(self.knots[:-1], self.knots[1:], self.coefficients)
+
+    def pieces_at(self, index: Array) -> Pieces:
+        return Pieces(*(at(part, index, part.ndim - 1) for part in self.pieces))
 
     def is_jump(self, low: Array, high: Array) -> Bool[Array, "..."]:
         """Whether no level may lie strictly between these two."""
@@ -125,9 +146,8 @@ class Tables(eqx.Module):
         """At a knot, the piece to its right."""
         return count_below(self.knots[1:-1], levels)
 
-    def evaluate(self, levels: Array, pieces: Array | None = None) -> Float[Array, "functions ..."]:
-        pieces = self.piece_of(levels) if pieces is None else pieces
-        return horner(at(self.coefficients, pieces, 2), levels - at(self.origins, pieces))
+    def evaluate(self, levels: Array) -> Float[Array, "functions ..."]:
+        return self.pieces_at(self.piece_of(levels)).values(levels)
 
     def distances(self, levels: Array, references: Array) -> list[Array]:
         """Each ball's f."""
@@ -188,7 +208,7 @@ def horner(coefficients: Array | list[Array], x: Array) -> Array:
     return value
 
 
-def jets(coefficients: Array, x: Array) -> tuple[Array, Array, Array]:
+def jets(coefficients: Array | list[Array], x: Array) -> tuple[Array, Array, Array]:
     """The same, with its first two derivatives."""
     slope, bend = coefficients[-1], None
     value = slope * x + coefficients[-2]

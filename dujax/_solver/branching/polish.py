@@ -12,14 +12,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..arrays import argmax, at, count_below, just_below, solve, sort, total
+from ..arrays import MODEST, just_below, ranks, solve, sort, summed, top, total
 from ..dual import incumbents
 from ..dual.corridor import Corridor
 from ..dual.incumbents import Judged
-from ..dual.newton import DAMPING, DRAWN, MOST_STEPS, STILL
-from ..plumbing.kernels import one_kernel, while_loop
+from ..dual.newton import DAMPING, DRAWN, STILL, Move, converge
 from ..staircase import TOUCHING, Edges, Located, Profile, Staircase, transport
-from ..tables import Incumbent, Tables, jets
+from ..tables import Incumbent, Tables
+
+_Iterate = tuple[Staircase, Array]
+"""A law and its multipliers."""
 
 
 class Measured(NamedTuple):
@@ -52,11 +54,8 @@ def measure(tables: Tables, profile: Profile, law: Staircase) -> Measured:
     masses, levels = law
     edges = Edges.of(masses)
     under = profile.under(edges)
-    sides = jnp.stack([just_below(levels), levels])
-    pieces = count_below(tables.knots[1:-1], sides)
-    ends = at(jnp.stack([tables.knots[:-1], tables.knots[1:]]), pieces, 1)
-    own_jets = jets(at(tables.coefficients, pieces, 2), levels - jnp.clip(0, ends[0], ends[1]))
-    own_jets = jnp.stack(own_jets)
+    pieces = tables.pieces_at(tables.piece_of(jnp.stack([just_below(levels), levels])))
+    ends, own_jets = jnp.stack(pieces[:2]), jnp.stack(pieces.jets(levels))
     read = jnp.zeros_like(masses)
     if tables.atoms.size:
         reads = law.reads(edges, tables.atoms[0], own_jets[0, 0, 1])
@@ -78,6 +77,13 @@ def measure(tables: Tables, profile: Profile, law: Staircase) -> Measured:
     return Measured(law, edges, under, tables.limits(edges), ends, own_jets, parts, weights, read)
 
 
+def steps(tables: Tables, cells: Corridor) -> int:
+    """The size of a law. On a few cells and with no ball, most steps of a mixture share levels."""
+    count, paths = len(cells.masses), len(tables.guess) + 1
+    is_full = tables.route.is_fine or tables.ball_orders or count * paths > MODEST
+    return count * paths if is_full else min(count * paths, count + 4 * paths)
+
+
 def _law(tables: Tables, cells: Corridor, shares: Array, levels: Array) -> Staircase:
     """A mixture as one law. Each atom gets a sliver of mass, to read its own level."""
     masses = cells.masses
@@ -85,8 +91,12 @@ def _law(tables: Tables, cells: Corridor, shares: Array, levels: Array) -> Stair
         slivers = TOUCHING / 200 * abs(Edges.of(masses).offsets[:-1])
         masses = jnp.where(cells.is_atom, slivers, masses)
     masses = (shares[:, None] * masses).ravel()
-    levels, masses = sort(jnp.where(masses > 0, levels.ravel(), 0), masses / masses.sum())
-    return Staircase(masses, levels).merged()
+    levels, masses = sort(jnp.where(masses > 0, levels.ravel(), np.inf), masses / masses.sum())
+    size, joins = steps(tables, cells), False
+    if size < len(masses):  # Should there be too many levels, the closest meet at their mean.
+        gaps = jnp.where(masses > 0, jnp.diff(jnp.arcsinh(levels), prepend=-np.inf), 0)
+        joins = ranks(-gaps) >= size
+    return Staircase(*(part[:size] for part in Staircase(masses, levels).merged(joins)))
 
 
 def improve(
@@ -97,37 +107,20 @@ def improve(
     best: Incumbent,
     bar: Array,
 ) -> Incumbent:
-    """The best of `best` and the iterates from `mixture`. Below `bar`, it is only judged."""
-    law, profile = _law(tables, cells, *mixture), profile_of(tables)
+    """`converge` from the law that `mixture` makes."""
+    profile = profile_of(tables)
 
-    def step(state: tuple) -> tuple:
-        count, law, multipliers, (is_still, before), best = state
-        measured = measure(tables, profile, law)
+    def examine(now: _Iterate, _: Array, is_still: Array) -> tuple[Judged, Move[_Iterate]]:
+        law, measured = now[0], measure(tables, profile, now[0])
         low, high = measured.limits
         is_inside = ((low <= law.levels) & (law.levels <= high) | (law.masses == 0)).all()
         rows = measured.parts[0, :, 1], measured.weights, measured.jets[0, 0, 1]
-        judged = incumbents.judge(tables, law, *rows, multipliers, is_still > 0)
+        judged = incumbents.judge(tables, law, *rows, now[1], is_still)
         value = jnp.where(is_inside, judged.incumbent.value, -jnp.inf)
-        best = incumbents.better(judged.incumbent._replace(value=value), best)
-        error = abs(judged.errors).max()
-        # A Newton step that makes a large error larger will not recover.
-        stops = (is_still > 0) | ~(error <= jnp.maximum(2 * before, 0.01))
-        stops |= (count == 0) & (judged.claimed < bar)
-        law, multipliers, is_still, is_merge = lax.cond(
-            stops,
-            lambda: (law, multipliers, stops, stops),
-            lambda: _move(tables, measured, judged),
-        )
-        notes = jnp.stack([is_still, jnp.where(is_merge, jnp.inf, error)])
-        return jnp.where(stops, MOST_STEPS, count + 1), law, multipliers, notes, best
+        judged = judged._replace(incumbent=judged.incumbent._replace(value=value))
+        return judged, lambda: _move(tables, measured, judged)
 
-    def iterate() -> Incumbent:
-        state = jnp.int32(0), law, multipliers, jnp.array([0, np.inf]), best
-        return while_loop(lambda state: state[0] < MOST_STEPS, step, state)[-1]
-
-    steps = len(law.masses)
-    work = max(8 * steps**2, 40 * steps * len(mixture[0]) ** 2)
-    return one_kernel(iterate, work, 3 * tables.coefficients.size)
+    return converge(examine, (_law(tables, cells, *mixture), multipliers), best, bar)
 
 
 class _Levels(NamedTuple):
@@ -170,7 +163,7 @@ def _release(tables: Tables, measured: Measured, factors: Array) -> _Levels:
     return _Levels(is_free, is_right, force, jnp.where(is_free, stiffness, 1), room)
 
 
-def _move(tables: Tables, measured: Measured, judged: Judged) -> tuple:
+def _move(tables: Tables, measured: Measured, judged: Judged) -> tuple[_Iterate, Array, Array]:
     """The next iterate, whether it is the last, and whether it is a merge or a Newton step."""
     (masses, levels), multipliers = measured.law, judged.incumbent.multipliers
     factors = jnp.append(1.0, -multipliers)
@@ -191,7 +184,7 @@ def _move(tables: Tables, measured: Measured, judged: Judged) -> tuple:
     law, moved, is_still = lax.cond(
         is_merge, merge, lambda: _newton(tables, measured, judged, free)
     )
-    return law.merged(joins & ~is_idle.any()), moved, is_still, is_merge
+    return (law.merged(joins & ~is_idle.any()), moved), is_still, is_merge
 
 
 def _free_edges(measured: Measured, count: int) -> Bool[Array, "count steps+1"]:
@@ -199,19 +192,7 @@ def _free_edges(measured: Measured, count: int) -> Bool[Array, "count steps+1"]:
     edges, (_, levels) = measured.edges, measured.law
     nearer = abs(edges.offsets)
     is_inside = (-measured.under.room[0] > TOUCHING * nearer) & (nearer > 0)
-    sizes = jnp.where(is_inside, jnp.pad(jnp.diff(levels), 1) * jnp.sqrt(nearer), 0)
-    index = np.arange(len(sizes), dtype=np.int32)
-    if len(sizes) <= 64:
-        ranks = (
-            (sizes > sizes[:, None]) | (sizes == sizes[:, None]) & (index < index[:, None])
-        ).sum(1)
-        return (ranks == np.arange(count)[:, None]) & (sizes > 0)
-
-    def take(sizes: Array, _: None) -> tuple[Array, Array]:
-        size, edge = argmax(sizes)
-        return jnp.where(index == edge, 0, sizes), (index == edge) & (size > 0)
-
-    return lax.scan(take, sizes, length=count)[1]
+    return top(jnp.where(is_inside, jnp.pad(jnp.diff(levels), 1) * jnp.sqrt(nearer), 0), count)
 
 
 def _transfers(tables: Tables, measured: Measured, free: _Levels) -> tuple[Array, Array]:
@@ -248,7 +229,7 @@ def _newton(
     usage = -by_edge[:, 1:] * binds
     corner = jnp.block([[np.zeros((count, count)), usage], [usage.T, np.zeros((count, count))]])
     gradient = jnp.append((by_edge * factors).sum(1), -judged.errors * binds)
-    system = (coupling[:, None] * (jnp.vstack([coupling, free.force]) / free.stiffness)).sum(-1)
+    system = summed(coupling[:, None] * (jnp.vstack([coupling, free.force]) / free.stiffness))
     system += jnp.column_stack([corner, gradient])
     # Damping holds back the law, and slack the multipliers, where the optimum is not unique.
     reach = (chosen.sum(1) + abs(by_edge).max(1)) * judged.incumbent.size

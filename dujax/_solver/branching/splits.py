@@ -149,10 +149,14 @@ def _nearest(
     )
 
 
-def half(cells: Corridor, split: Split, is_above: Array) -> Corridor:
-    """The part of the corridor that passes above the split's point, or the part below it."""
+def half(
+    cells: Corridor, solved: Master, split: Split, is_above: Array
+) -> tuple[Corridor, Float[Array, "paths cells"]]:
+    """The corridor above the split's point or below it, and the master's paths on its cells."""
+    shares, mixed = solved.mixture()
+    mixed = jnp.where(shares[:, None] > 1e-30, mixed, at(mixed, argmax(shares)[1]))
     slot = np.arange(len(cells.masses) + 1, dtype=np.int32)
-    rows = jnp.vstack([*cells[:5], cells.references])
+    rows = jnp.vstack([*cells[:5], mixed.min(0), mixed.max(0), cells.references, solved.met])
     rows = jnp.where(
         slot > split.cell, jnp.pad(rows, ((0, 0), (1, 0))), jnp.pad(rows, ((0, 0), (0, 1)))
     )
@@ -163,19 +167,24 @@ def half(cells: Corridor, split: Split, is_above: Array) -> Corridor:
     is_limited = slot <= split.cell + at(cells.is_atom, split.cell)
     low = jnp.where(is_above & (slot > split.cell), jnp.maximum(rows[2], split.level), rows[2])
     high = jnp.where(~is_above & is_limited, jnp.minimum(rows[3], split.level), rows[3])
-    return _forget(Corridor(rows[0] * part, rows[1] * part, low, high, rows[4], rows[5:]))
+    rows = _forget(jnp.vstack([rows[:2] * part, low, high, rows[4:]]))
+    references, paths = jnp.split(rows[7:], [len(cells.references)])
+    return Corridor(*rows[:5], references=references), paths
 
 
-def _forget(cells: Corridor) -> Corridor:
-    """Join the two neighbours with one owner whose limits matter least."""
-    masses, weights, low, high, owners, references = cells
+def _forget(rows: Float[Array, "fields cells"]) -> Array:
+    """Join two neighbours with one owner. Limits that the mixture does not touch go first."""
+    masses, weights, low, high, owners, least, most = rows[:7]
     sizes, squash = masses + weights, lambda z: z / (1 + abs(z))
     lost = sizes[:-1] * jnp.diff(squash(high)) + sizes[1:] * jnp.diff(squash(low))
+    holds_up = (low[:-1] < low[1:]) & (least[:-1] <= low[1:])
+    holds_down = (high[:-1] < high[1:]) & (most[1:] >= high[:-1])
+    lost += 10 * (holds_up | holds_down)
     is_empty = sizes == 0
     # An empty cell that the split itself left goes first, and then the spare ones.
     lost = jnp.where(is_empty[:-1] & ~is_empty[1:], -2, jnp.where(is_empty[1:], -1, lost))
     _, left = argmax(jnp.where(jnp.diff(owners) == 0, -lost, -jnp.inf))
-    slot, rows = np.arange(len(masses) - 1, dtype=np.int32), jnp.vstack([*cells[:5], references])
+    slot = np.arange(len(masses) - 1, dtype=np.int32)
     joined = [
         masses[:-1] + masses[1:],
         weights[:-1] + weights[1:],
@@ -183,5 +192,4 @@ def _forget(cells: Corridor) -> Corridor:
         jnp.where(is_empty[1:], high[:-1], high[1:]),
     ]
     joined = jnp.vstack([*joined, rows[4:, 1:]])
-    rows = jnp.where(slot == left, joined, jnp.where(slot < left, rows[:, :-1], rows[:, 1:]))
-    return Corridor(*rows[:5], references=rows[5:])
+    return jnp.where(slot == left, joined, jnp.where(slot < left, rows[:, :-1], rows[:, 1:]))

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..arrays import argmax, at, pick, written
-from ..dual.relaxation import Goal, Improve, Node, Relaxed, lattice_of, relax
+from ..dual.relaxation import Goal, Improve, Node, Relaxed, relax
 from ..plumbing.kernels import while_loop
 from ..tables import HUGE, Found, Incumbent, Tables
 from . import splits
@@ -117,11 +117,11 @@ def _children(
 ) -> tuple[Node, Array]:
     """Two nodes that cover this one, and whether they differ from it."""
     solved, cells, box = relaxed.master, node.corridor, node.box
-    parent = node._replace(mesh=relaxed.mesh, multipliers=solved.centre)
+    parent = node._replace(mesh=relaxed.mesh, multipliers=solved.centre, paths=solved.met)
     by_split, split = jnp.zeros((), bool), None
     if tables.route.is_ordered:
-        points = lattice_of(tables, node, relaxed.mesh, relaxed.best)
-        split = splits.choose(tables, cells, points, solved, is_stalled)
+        assert relaxed.points is not None
+        split = splits.choose(tables, cells, relaxed.points, solved, is_stalled)
         by_split = split.claim >= 0
     by_box, side = jnp.zeros((), bool), np.int32(0)
     if tables.intervals is not None:
@@ -137,8 +137,9 @@ def _children(
         halved = parent._replace(box=jnp.where(is_moved, box.mean(0), box))
         if split is None:
             return halved
+        corridor, paths = splits.half(cells, solved, split, is_above)
         divided = parent._replace(
-            corridor=splits.half(cells, split, is_above), splits=_remember(node, split.level)
+            corridor=corridor, paths=paths, splits=_remember(node, split.level)
         )
         return pick(by_split, divided, halved)
 

@@ -21,7 +21,7 @@ _SAME_VARIANCE = 1e-10
 
 def search(tables: Tables, aim: Array) -> Found:
     problem, accuracy, is_fine = Rising.of(tables), tables.accuracy, tables.route.is_fine
-    regions, count = problem.regions(tables), len(problem.masses) + 1
+    regions = problem.regions(tables)
     if tables.ball_orders:
         return _in_ball(tables, problem, regions)
     aim *= 20 if is_fine else 1
@@ -33,11 +33,9 @@ def search(tables: Tables, aim: Array) -> Found:
             return bisection.search(crossing, stops, is_fine, *goal)
 
         goal = aim, accuracy.baselines, accuracy.max_steps
-        found = one_by_one(bisect, (crossing, stops, *goal), work=40 * count**3, size=count**2)
+        found = one_by_one(bisect, crossing, stops, *goal)
     else:
-        listed = ladder.list_placements(problem, regions)
-        work = max(25 * listed.densities.size, 30 * count**2)
-        found = one_by_one(ladder.search, (listed,), work, 5 * listed.densities.size)
+        found = one_by_one(ladder.search, ladder.list_placements(problem, regions))
     cells, solved, bound = found
     size = tables.size(cells.weights, cells.payoffs(solved.levels), solved.multipliers.sum())
     law, multipliers = _with_spare(problem, cells, solved, is_fine)
@@ -60,12 +58,7 @@ def _in_ball(tables: Tables, problem: Rising, regions: Regions) -> Found:
     starts = jnp.pad(starts, 1, constant_values=(0, count))
     ball = Ball.of(order, problem.masses, reference, starts, tables.radii[0], upper)
     listed = ladder.list_in_ball(ball, order, jnp.pad(weights, (1, 0)), regions)
-    cells, solved, bound = one_by_one(
-        functools.partial(ladder.search_ball, order),
-        (ball, listed),
-        work=max(10 * listed.densities.size * len(starts) ** 2, 4 * listed.densities.size * count),
-        size=count,
-    )
+    cells, solved, bound = one_by_one(functools.partial(ladder.search_ball, order), ball, listed)
     group = count_below(starts[1:-1], np.arange(count, dtype=np.int32))
     levels = jnp.clip(jnp.maximum(ball.levels, at(solved.levels, group)), lower, upper)
     payoffs = cells.payoffs(jnp.maximum(solved.levels, at(ball.levels, starts[:-1])))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..arrays import SHORT, argmax, at, count_below
+from ..arrays import SHORT, argmax, at, count_below, top
 from ..describe.assemble import Context
 from ..describe.frame import Frame
 from ..problem import Problem
@@ -174,18 +174,7 @@ def _free_edges(tables: Tables, law: Staircase, edges: Edges, pins: Array) -> In
     count = (route.regions > 1 and route.has_density) if route.regions else len(tables.guess) + 1
     jumps = jnp.pad(jnp.diff(law.levels), 1) * jnp.sqrt(abs(edges.offsets))
     jumps = jnp.where((pins < 0) & (jumps > (_REAL_JUMP if route.is_fine else 0)), jumps, 0)
-    index, chosen = np.arange(len(jumps), dtype=np.int32), []
-    if len(jumps) <= SHORT:
-        ranks = (
-            (jumps > jumps[:, None]) | (jumps == jumps[:, None]) & (index < index[:, None])
-        ).sum(1)
-        is_chosen = (ranks == np.arange(count)[:, None]) & (jumps > 0)
-        return jnp.where(is_chosen, index, -1).max(1)
-    for _ in range(count):
-        size, edge = argmax(jumps)
-        chosen.append(jnp.where(size > 0, edge, -1))
-        jumps = jnp.where(index == edge, 0, jumps)
-    return jnp.array(chosen, jnp.int32)
+    return jnp.where(top(jumps, int(count)), np.arange(len(jumps), dtype=np.int32), -1).max(1)
 
 
 def _tails(context: Context, law: Staircase) -> Tails:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..arrays import argmax, at, count_below, running, sort, total
+from ..arrays import LIBRARY_SUM, argmax, at, count_below, running, sort, total
 from ..staircase import Edges
 from ..tables import Tables
 from . import paths
@@ -59,10 +59,10 @@ def build(tables: Tables, mesh: Float[Array, " mesh"]) -> Lattice:
         jnp.append(tables.knots, jnp.where(mesh > lower, jnp.minimum(mesh, upper), upper))
     )[0]
     low, high = knots, jnp.append(knots[1:], upper)
-    pieces = tables.piece_of(low)
-    origins, own = at(tables.origins, pieces), at(tables.coefficients, pieces, 2)
+    pieces = tables.pieces_at(tables.piece_of(low)[:, None])
+    origins = pieces.origin[:, 0]
     basis = bernstein(low - origins, high - origins, degree)[:, :-1].swapaxes(1, 2)
-    coefficients = total(own[..., None] * basis[:, None])
+    coefficients = total(pieces.coefficients * basis[:, None])
 
     share = np.arange(degree) / degree
     low, high = low[:, None], jnp.where(share > 0, high[:, None], low[:, None])
@@ -70,7 +70,7 @@ def build(tables: Tables, mesh: Float[Array, " mesh"]) -> Lattice:
     # In a very wide interval, a level near its inner end says more than one near its middle.
     reach = 4 * (1 + abs(jnp.clip(0, low, high)))
     levels = jnp.where(tables.is_jump(low, high), low, jnp.clip(places, -reach, reach))
-    values = tables.evaluate(levels, pieces[:, None])
+    values = pieces.values(levels)
     mixed = 2 * share * (1 - share) * degree / (degree - 1)
     points = jnp.stack(jnp.broadcast_arrays(low, high, mixed, share - mixed / 2))
     flat = (part.reshape(*part.shape[:-2], -1) for part in (points, coefficients, levels, values))
@@ -156,7 +156,7 @@ def refined(
     errors = abs(cells.weights * excess[0] - cells.masses * prices)
     errors = jnp.where(tables.is_jump(point[0], point[1]), 0, errors)
     intervals = np.arange(len(lattice.knots), dtype=np.int32)
-    if len(errors) * len(intervals) <= 4096:
+    if len(errors) * len(intervals) <= LIBRARY_SUM:
         errors = jnp.where(path.points // degree == intervals[:, None], errors, 0).sum(1)
     else:
         errors = jnp.zeros(len(intervals)).at[path.points // degree].add(errors)

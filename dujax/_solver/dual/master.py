@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..arrays import at, largest, solve, written
-from ..plumbing.kernels import one_kernel, while_loop
+from ..plumbing.kernels import while_loop
 from ..tables import HUGE, Tables
 from . import targets
 from .corridor import Path
@@ -70,6 +70,11 @@ class Master(NamedTuple):
     def value(self) -> Array:
         return self.duals[-1]
 
+    @property
+    def met(self) -> Float[Array, "paths cells"]:
+        """The paths that are kept from the oracle."""
+        return self.levels[3:]
+
     def mixture(self) -> tuple[Float[Array, " rows"], Float[Array, "rows cells"]]:
         """The share and the levels of each path in the basis."""
         columns, amounts = at(self.columns, self.basis), self.inverse[:, -1]
@@ -78,19 +83,24 @@ class Master(NamedTuple):
         return jnp.where(amounts > 1e-15, amounts * columns[:, 0], 0), at(self.levels, self.basis)
 
 
+def memory(constraints: int) -> int:
+    """How many of the oracle's paths are kept."""
+    return 2 * constraints + 3 + 2 * constraints * (constraints > 2)
+
+
 def start(
-    excess: Float[Array, "3 1+constraints"],
-    levels: Float[Array, "3 cells"],
+    excess: Float[Array, "paths 1+constraints"],
+    levels: Float[Array, "paths cells"],
     centre: Array,
     query: Array,
 ) -> Master:
-    """From a central path and one that reaches each end, with their totals less the targets."""
+    """From a central path, one to each end and any others, with their totals less the targets."""
     count, cells = len(centre), levels.shape[1]
-    kept = 2 * count + 6 + 2 * count * (count > 2)
-    walls = np.pad(np.vstack([np.eye(count), -np.eye(count)]), ((kept - 3, 0), (2, 1)))
+    kept = 3 + memory(count)
+    walls = np.pad(np.vstack([np.eye(count), -np.eye(count)]), ((kept - len(levels), 0), (2, 1)))
     return Master(
         jnp.vstack([_column(excess), walls]),
-        jnp.pad(levels, ((0, kept - 3), (0, 0))),
+        jnp.pad(levels, ((0, kept - len(levels)), (0, 0))),
         jnp.asarray(np.where(np.arange(kept) < 3, 2**30, 0), jnp.int32),
         jnp.zeros(count + 1, jnp.int32),
         jnp.full((count + 1, count + 1), -1.0),
@@ -217,15 +227,5 @@ def _simplex(columns: Array, basis: Array, inverse: Array, is_stale: Array) -> t
         is_blocked = (gain > 1e-12) & (rate == 0)
         return basis, inverse, duals, is_blocked, pivots + 1, moves | is_fresh
 
-    def pivots() -> tuple[Array, ...]:
-        state = (
-            basis,
-            inverse,
-            jnp.zeros(len(rows)),
-            jnp.zeros((), bool),
-            jnp.int32(0),
-            jnp.ones((), bool),
-        )
-        return while_loop(lambda state: state[-1], pivot, state)[:4]
-
-    return one_kernel(pivots, work=8 * columns.size, size=columns.size)
+    state = basis, inverse, jnp.zeros(len(rows)), np.False_, np.int32(0), np.True_
+    return while_loop(lambda state: state[-1], pivot, state)[:4]

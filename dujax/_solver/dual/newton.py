@@ -6,6 +6,7 @@ and the multipliers towards this. The Hessian is diagonal in the levels, which l
 in the rest. Every iterate is judged, and the best is kept, so a failure here costs only time.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,15 +14,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..arrays import at, just_below, solve, total
-from ..plumbing.kernels import one_kernel, while_loop
+from ..arrays import Tree, just_below, solve, total
+from ..plumbing.kernels import while_loop
 from ..staircase import Staircase
-from ..tables import REMOTE, Incumbent, Tables, jets
+from ..tables import REMOTE, Incumbent, Tables
 from . import incumbents
 from .corridor import Corridor
 from .incumbents import Judged
 
-MOST_STEPS = 14
+_MOST_STEPS = 14
 DAMPING, STILL = 1e-10, 5e-7
 
 DRAWN = 0.3
@@ -36,7 +37,6 @@ class _Iterate(NamedTuple):
     looks_left: Bool[Array, "paths cells"]
     """A level on a knot reads the piece on one side, and the other side at the next step."""
     multipliers: Float[Array, " constraints"]
-    is_still: Bool[Array, ""]
 
 
 class _Local(NamedTuple):
@@ -51,18 +51,50 @@ class _Local(NamedTuple):
     ceilings: Float[Array, "paths cells"]
 
 
+Move = Callable[[], tuple[Tree, Array, Array]]
+"""Gives the next iterate, whether it has come to rest, and whether its error may be larger."""
+
+
+def converge(
+    examine: Callable[[Tree, Array, Array], tuple[Judged, Move[Tree]]],
+    first: Tree,
+    best: Incumbent,
+    bar: Array,
+) -> Incumbent:
+    """The best of `best` and the iterates from `first`, which is only judged if it is below `bar`.
+
+    `examine` takes an iterate, its number, and whether it is at rest.
+    """
+
+    def step(state: tuple) -> tuple:
+        count, now, is_still, before, best = state
+        judged, move = examine(now, count, is_still)
+        error = abs(judged.errors).max()
+        # A Newton step that makes a large error larger will not recover.
+        stops = is_still | ~(error <= jnp.maximum(2 * before, 0.01))
+        stops |= (count == 0) & (judged.claimed < bar)
+        now, is_still, is_excused = lax.cond(stops, lambda: (now, stops, stops), move)
+        count, error = (
+            jnp.where(stops, _MOST_STEPS, count + 1),
+            jnp.where(is_excused, jnp.inf, error),
+        )
+        return count, now, is_still, error, incumbents.better(judged.incumbent, best)
+
+    state = jnp.int32(0), first, jnp.zeros((), bool), jnp.full((), jnp.inf), best
+    return while_loop(lambda state: state[0] < _MOST_STEPS, step, state)[-1]
+
+
 def improve(
     tables: Tables,
     cells: Corridor,
     mixture: tuple[Array, Array],
     multipliers: Array,
     best: Incumbent,
-    _bar: Array,
+    bar: Array,
 ) -> Incumbent:
-    """The best of `best` and the iterates from `mixture`. The steps of its law are in no order."""
+    """`converge` from `mixture`. The steps of the law are in no order."""
 
-    def step(state: tuple[Array, _Iterate, Array, Incumbent]) -> tuple:
-        count, now, before, best = state
+    def examine(now: _Iterate, count: Array, is_still: Array) -> tuple[Judged, Move[_Iterate]]:
         local = _expand(tables, cells, now)
         shares, parts = now.shares[:, None], local.parts
         # Of a path that carries a remote mass, only that mass matters.
@@ -70,38 +102,18 @@ def improve(
         law = Staircase((shares * cells.masses).ravel(), now.levels.ravel())
         weights = shares * cells.weights
         rows = parts.reshape(len(parts), -1), weights.ravel(), local.payoffs.ravel()
-        judged = incumbents.judge(tables, law, *rows, now.multipliers, now.is_still)
-        error = abs(judged.errors).max()
-        # A Newton step that makes a large error larger will not recover.
-        stops = now.is_still | ~(error <= jnp.maximum(2 * before, 0.01))
-        now = lax.cond(stops, lambda: now, lambda: _move(tables, cells, now, local, judged))
-        error = jnp.where(count == 0, jnp.inf, error)
-        best = incumbents.better(judged.incumbent, best)
-        return jnp.where(stops, MOST_STEPS, count + 1), now, error, best
+        judged = incumbents.judge(tables, law, *rows, now.multipliers, is_still)
+        return judged, lambda: (*_move(tables, cells, now, local, judged), count == 0)
 
-    def iterate() -> Incumbent:
-        first = _Iterate(*mixture, jnp.zeros(shape, bool), multipliers, jnp.zeros((), bool))
-        state = jnp.int32(0), first, jnp.full((), jnp.inf), best
-        return while_loop(lambda state: state[0] < MOST_STEPS, step, state)[-1]
-
-    shape = mixture[1].shape
-    return one_kernel(iterate, *cost(tables, cells))
-
-
-def cost(tables: Tables, cells: Corridor) -> tuple[int, int]:
-    """The work of the largest operation in a step, and its largest array."""
-    paths = len(tables.guess) + 1
-    steps = paths * len(cells.masses)
-    knots = len(tables.knots)
-    return steps * max(60 * paths, 6 * paths**2, 3 * knots), steps * knots
+    first = _Iterate(*mixture, jnp.zeros(mixture[1].shape, bool), multipliers)
+    return converge(examine, first, best, bar)
 
 
 def _expand(tables: Tables, cells: Corridor, now: _Iterate) -> _Local:
     probes = jnp.where(now.looks_left, just_below(now.levels), now.levels)
-    pieces = tables.piece_of(probes)
-    low, high = at(tables.knots[:-1], pieces), at(tables.knots[1:], pieces)
-    rows = [jets(at(tables.coefficients, pieces, 2), now.levels - jnp.clip(0, low, high))]
-    low, high = jnp.maximum(low, cells.low), jnp.minimum(high, cells.high)
+    pieces = tables.pieces_at(tables.piece_of(probes))
+    rows = [pieces.jets(now.levels)]
+    low, high = jnp.maximum(pieces.start, cells.low), jnp.minimum(pieces.stop, cells.high)
     for order, radius, reference in zip(
         tables.ball_orders, tables.radii, cells.references, strict=True
     ):
@@ -142,7 +154,7 @@ def _twins(now: _Iterate, aims: Array) -> Bool[Array, "paths groups"]:
 
 def _move(
     tables: Tables, cells: Corridor, now: _Iterate, local: _Local, judged: Judged
-) -> _Iterate:
+) -> tuple[_Iterate, Array]:
     levels, binds, paths = now.levels, judged.binds, len(now.shares)
     force, give = _forces(tables, cells, now, local, judged.incumbent.size)
     aims = jnp.clip(levels + force * give, local.floors, local.ceilings)
@@ -172,10 +184,6 @@ def _move(
     shares = jnp.where(length * growth > 1e-12 - 1, now.shares * (1 + length * growth), 0)
     # The constraints are linear in the shares, so their growth errs only together with a shift.
     change = jnp.maximum((abs(shifts) / (1 + abs(levels))).max(), 1e-3 * abs(growth).max())
-    return _Iterate(
-        shares / shares.sum(),
-        moved,
-        (moved <= local.floors) & ~(now.looks_left & (moved >= local.ceilings)),
-        incumbents.repriced(tables, judged, length * steps),
-        change < STILL,
-    )
+    looks_left = (moved <= local.floors) & ~(now.looks_left & (moved >= local.ceilings))
+    prices = incumbents.repriced(tables, judged, length * steps)
+    return _Iterate(shares / shares.sum(), moved, looks_left, prices), change < STILL

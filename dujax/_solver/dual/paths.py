@@ -14,7 +14,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..arrays import at, written
-from ..plumbing.kernels import one_kernel
 
 Gain = Callable[[Array, Array], Array]
 
@@ -25,12 +24,6 @@ _BITS = 64
 def _lanes(cells: int) -> int:
     """LLVM unrolls a loop shorter than 16 in place of putting it in vector registers."""
     return min(-(-cells // 16) * 16, 64)
-
-
-def cost(cells: int, points: int) -> tuple[int, int]:
-    """The work of the largest operation in a strip, and its largest array."""
-    lanes = _lanes(cells)
-    return 40 * lanes, (lanes + points) * lanes // _BITS
 
 
 def best_path(
@@ -48,7 +41,7 @@ def best_path(
     passing = jnp.pad(points[:, ::-1], ((0, 0), (lanes, lanes)))
 
     def strip(before: Array, own: tuple[Array, ...]) -> tuple[Array, Array]:
-        return one_kernel(lambda: _sweep(gain, own[0], own[1], passing, before), *cost(count, size))
+        return _sweep(gain, own[0], own[1], passing, before)
 
     spare = ((0, 0), (0, -count % lanes))
     rows, best = (jnp.pad(cells, spare), jnp.pad(ranges, spare, "edge")), jnp.zeros(size + lanes)

@@ -15,9 +15,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..arrays import at, pick
-from ..plumbing.kernels import one_kernel, while_loop
+from ..plumbing.kernels import while_loop
 from ..tables import HUGE, Incumbent, Tables
-from . import lattice, master, paths, targets, vertices
+from . import lattice, master, targets, vertices
 from .corridor import Corridor, Path, first_paths, totals
 from .master import Master
 
@@ -44,6 +44,8 @@ class Node(NamedTuple):
     splits: Float[Array, " splits"]
     """Knots at the corridor's own limits."""
     multipliers: Float[Array, " constraints"]
+    paths: Float[Array, "paths cells"]
+    """The parent's, which start the master off once they are bent into this corridor."""
 
 
 class Goal(NamedTuple):
@@ -69,6 +71,8 @@ class Goal(NamedTuple):
 class Relaxed(NamedTuple):
     master: Master
     mesh: Float[Array, " mesh"]
+    points: lattice.Lattice | None
+    """Those of the last round."""
     best: Incumbent
     strikes: Array
     rounds: Array
@@ -110,8 +114,10 @@ def _fresh_knots(tables: Tables, cells: Corridor) -> int:
     return 2 * len(cells.masses) if tables.ball_orders else 8 * -(-len(cells.masses) // 12)
 
 
-def lattice_of(tables: Tables, node: Node, mesh: Array, best: Incumbent) -> lattice.Lattice:
+def _lattice(tables: Tables, node: Node, mesh: Array, best: Incumbent) -> lattice.Lattice | None:
     """At the incumbent's own levels, which are knots, the lattice has no excess."""
+    if not has_lattice(tables):
+        return None
     steps, count = len(best.law.masses), min(len(best.law.masses), 64)
     if tables.route.is_ordered:  # The law is merged, and its padding comes last.
         count = min(len(node.corridor.masses) + len(tables.guess), count)
@@ -131,7 +137,7 @@ def relax(tables: Tables, improve: Improve, node: Node, best: Incumbent, goal: G
     def one_round(state: Relaxed) -> Relaxed:
         best, before = state.best, state.master
         cutoff, slack = goal.cutoff(tables, best), goal.slack(tables, best)
-        points = lattice_of(tables, node, state.mesh, best) if has_lattice(tables) else None
+        points = _lattice(tables, node, state.mesh, best)
         limits = None if points is None else lattice.windows(tables, points, cells)
 
         def oracle(multipliers: Array) -> tuple[Array, Array, Path]:
@@ -154,13 +160,10 @@ def relax(tables: Tables, improve: Improve, node: Node, best: Incumbent, goal: G
             is_open = (now.bound > cutoff) & ~is_close(now) & (now.stalls < patience)
             return (now.steps == before.steps) | is_open & (now.steps < before.steps + _MOST_STEPS)
 
-        def cut() -> Master:
-            def step(now: Master) -> Master:
-                return master.advance(tables, now, oracle, accuracy(now))
+        def cut(now: Master) -> Master:
+            return master.advance(tables, now, oracle, accuracy(now))
 
-            return while_loop(goes_on, step, before._replace(stalls=jnp.int32(0)))
-
-        now = one_kernel(cut, *oracle_cost(tables, cells, points))
+        now = while_loop(goes_on, cut, before._replace(stalls=jnp.int32(0)))
         is_open, is_stalled = now.bound > cutoff, now.stalls >= patience
         # Among many nodes, a mixture is polished only once its bound has settled.
         is_ripe = (
@@ -190,7 +193,7 @@ def relax(tables: Tables, improve: Improve, node: Node, best: Incumbent, goal: G
         nudge = _NUDGE * goal.aim * found.size * tables.guess * (found.multipliers != 0)
         now = now._replace(query=pick(is_new, found.multipliers + nudge, now.query))
         strikes = jnp.where(has_halved, 0, state.strikes + 1)
-        return Relaxed(now, mesh, found, strikes, state.rounds + 1, has_gap)
+        return Relaxed(now, mesh, points, found, strikes, state.rounds + 1, has_gap)
 
     def is_unfinished(state: Relaxed) -> Array:
         is_open = (state.master.bound > goal.cutoff(tables, state.best)) & ~state.has_gap
@@ -203,27 +206,15 @@ def relax(tables: Tables, improve: Improve, node: Node, best: Incumbent, goal: G
         )
 
     query = jnp.where(best.value > -jnp.inf, best.multipliers, node.multipliers)
-    levels = first_paths(cells)
+    levels = jnp.vstack([first_paths(cells), jnp.clip(node.paths, cells.low, cells.high)])
     excess = jax.vmap(lambda path: totals(tables, cells, tables.evaluate(path), path))(levels)
     excess -= jnp.pad(targets.favoured(tables, corners, query), (1, 0))
     first = master.start(excess, levels, node.multipliers, query)
     zero = jnp.int32(0)
-    state = Relaxed(first, node.mesh, best, zero, zero, jnp.zeros((), bool))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(_lattice, tables, node, node.mesh, best))
+    state = Relaxed(first, node.mesh, blank, best, zero, zero, jnp.zeros((), bool))
     return while_loop(is_unfinished, one_round, state)
 
 
 def _gap(solved: Master, best: Incumbent) -> Array:
     return solved.bound - jnp.where(best.value > -jnp.inf, best.value, solved.value)
-
-
-def oracle_cost(tables: Tables, cells: Corridor, points: lattice.Lattice | None) -> tuple[int, int]:
-    """The work of the largest operation in a step of the cutting planes, and its largest array."""
-    count, rows = len(cells.masses), len(tables.guess) + 2
-    master_work = 8 * rows * (6 * rows)
-    if points is None:
-        return max(master_work, vertices.work(tables, cells)), 2 * len(tables.knots)
-    size = len(points.levels)
-    sweep, largest = paths.cost(count, size)
-    if not tables.route.is_ordered or tables.route.is_fine:
-        sweep = (10 + 20 * len(tables.ball_orders)) * count * size
-    return max(master_work, sweep, 4 * points.values.size), max(7 * size, largest)

@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..arrays import pick
-from ..tables import horner
+from ..tables import horner, jets
 
 _MOST_STEPS, _STILL = 60, 1e-9
 
@@ -45,15 +45,11 @@ def _concave_stretches(quartic: list[Array]) -> tuple[Array, Array]:
 
 def _climb(quartic: list[Array], origin: Array, low: Array, high: Array) -> Array:
     """Newton's method on the slope, which is convex or concave here, so that it cannot cycle."""
-    c1, c2, c3, c4 = quartic
-
-    def derivatives(level: Array) -> tuple[Array, Array]:
-        x = level - origin
-        return horner([c1, 2 * c2, 3 * c3, 4 * c4], x), horner([2 * c2, 6 * c3, 12 * c4], x)
-
+    _, _, c3, c4 = quartic
+    polynomial = [0 * c4, *quartic]
     # The first step goes to where one term of the slope's Taylor series would cancel it.
     level = jnp.clip(0, low, high)
-    slope, bend = derivatives(level)
+    _, slope, bend = jets(polynomial, level - origin)
     third = 3 * c3 + 12 * c4 * (level - origin)
     reach = jnp.fmin(abs(slope / bend), jnp.sqrt(abs(slope / third)))
     reach = jnp.fmin(reach, _rough_cube_root(abs(slope / (4 * c4))))
@@ -61,7 +57,7 @@ def _climb(quartic: list[Array], origin: Array, low: Array, high: Array) -> Arra
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         level, _, count = state
-        slope, bend = derivatives(level)
+        _, slope, bend = jets(polynomial, level - origin)
         moved = jnp.clip(level - jnp.where(bend < 0, slope / bend, 0), low, high)
         return moved, (abs(moved - level) > _STILL * (1 + abs(level))).any(), count + 1
 

@@ -7,17 +7,15 @@ levels rise of themselves.
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
-from ..arrays import argmax, at, pick
-from ..plumbing.kernels import one_kernel
-from ..tables import REMOTE, Tables, horner
+from ..arrays import argmax, pick
+from ..tables import REMOTE, Pieces, Tables, horner
 from .corridor import Corridor, Path, totals
 from .summits import highest
 
@@ -33,51 +31,16 @@ _BLOCK = 128
 """So many neighbouring cells share one list of the pieces that can serve them."""
 
 
-class _Pieces(NamedTuple):
-    start: Array
-    stop: Array
-    coefficients: Float[Array, "degree+1 functions ..."]
-
-    @classmethod
-    def of(cls, tables: Tables, take: Callable[[Array, int], Array]) -> "_Pieces":
-        """`take` picks some pieces along a given axis."""
-        return cls(
-            take(tables.knots[:-1], 0), take(tables.knots[1:], 0), take(tables.coefficients, 2)
-        )
-
-    @classmethod
-    def at(cls, tables: Tables, index: Array) -> "_Pieces":
-        return cls.of(tables, lambda rows, axis: at(rows, index, axis))
-
-    @property
-    def origin(self) -> Array:
-        return jnp.clip(0, self.start, self.stop)
-
-    def values(self, levels: Array) -> Float[Array, "functions ..."]:
-        return horner(self.coefficients, levels - self.origin)
-
-
-def work(tables: Tables, cells: Corridor) -> int:
-    """The flops of the largest operation in `best_path`."""
-    pairs = len(cells.masses) * min(len(tables.knots), _CHUNK) * 2 ** tables.ball_orders.count(1)
-    return pairs * _flops(tables)
-
-
-def _flops(tables: Tables) -> int:
-    """For one cell on one piece."""
-    return (30 + 2 * len(tables.guess)) * tables.degree
-
-
 def best_path(tables: Tables, cells: Corridor, multipliers: Array) -> tuple[Array, Path]:
     """The highest Σ weight · U - mass · λ·f, or -inf if some cell has no level, and its path."""
     if len(cells.masses) * len(tables.knots) <= _FEW_PAIRS:
-        pieces = _Pieces.of(tables, lambda rows, _: rows[..., None])
+        pieces = Pieces(*(part[..., None] for part in tables.pieces))
         gains, chosen, levels = argmax(*_summit(tables, cells, multipliers, pieces), axis=0)
-        pieces = _Pieces.at(tables, chosen)
+        pieces = tables.pieces_at(chosen)
     else:
         # With the longer axis innermost, the work is done in vector registers.
         choose = _by_cell if len(cells.masses) < len(tables.knots) else _by_piece
-        pieces = _Pieces.at(tables, chosen := choose(tables, cells, multipliers))
+        pieces = tables.pieces_at(chosen := choose(tables, cells, multipliers))
         gains, levels = _summit(tables, cells, multipliers, pieces)
     path = Path(totals(tables, cells, pieces.values(levels), levels), levels, chosen)
     return jnp.where(cells.masses + cells.weights > 0, gains, 0).sum(), path
@@ -105,12 +68,13 @@ def _by_cell(tables: Tables, cells: Corridor, multipliers: Array) -> Int[Array, 
     size = min(_CHUNK, count)
 
     def gains_on(chunk: Array) -> Array:
-        def take(rows: Array, axis: int) -> Array:
-            return lax.dynamic_slice_in_dim(
-                rows, chunk * size, size, axis, allow_negative_indices=False
+        pieces = (
+            lax.dynamic_slice_in_dim(
+                part, chunk * size, size, part.ndim - 1, allow_negative_indices=False
             )
-
-        return _summit(tables, columns, multipliers, _Pieces.of(tables, take))[0]
+            for part in tables.pieces
+        )
+        return _summit(tables, columns, multipliers, Pieces(*pieces))[0]
 
     found = _highest(gains_on, jnp.int32(0), _last_piece(tables) // size, (len(cells.masses), size))
     _, lane, chunk = argmax(*found)
@@ -123,7 +87,7 @@ def _by_piece(tables: Tables, cells: Corridor, multipliers: Array) -> Int[Array,
 
     def choose(block: tuple[Corridor, Array, Array]) -> Array:
         def gains_on(piece: Array) -> Array:
-            return _summit(tables, block[0], multipliers, _Pieces.at(tables, piece))[0]
+            return _summit(tables, block[0], multipliers, tables.pieces_at(piece))[0]
 
         return _highest(gains_on, *block[1:], block[0].masses.shape)[1]
 
@@ -134,10 +98,7 @@ def _by_piece(tables: Tables, cells: Corridor, multipliers: Array) -> Int[Array,
         *rows.reshape(5, -1, _BLOCK), references=jnp.zeros((rows.shape[1] // _BLOCK, 0, _BLOCK))
     )
     windows = _windows(tables, blocks, multipliers)
-    chosen = one_kernel(
-        lambda: lax.map(choose, (blocks, *windows)), _flops(tables) * _BLOCK, rows.shape[1] // 8
-    )
-    return chosen.ravel()[:count]
+    return lax.map(choose, (blocks, *windows)).ravel()[:count]
 
 
 def _windows(tables: Tables, blocks: Corridor, multipliers: Array) -> tuple[Array, Array]:
@@ -152,13 +113,13 @@ def _windows(tables: Tables, blocks: Corridor, multipliers: Array) -> tuple[Arra
     densities = jnp.append(jnp.where(is_real, densities, greatest[:, None]).min(1), greatest)
     low, high = (jnp.full_like(densities, limit[0, 0]) for limit in (blocks.low, blocks.high))
     probes = Corridor(jnp.ones_like(densities), densities, low, high, none, none.reshape(0, 1))
-    pieces = _Pieces.at(tables, chosen := _by_cell(tables, probes, multipliers))
+    pieces = tables.pieces_at(chosen := _by_cell(tables, probes, multipliers))
     least, most = pieces.values(_summit(tables, probes, multipliers, pieces)[1])[0].reshape(
         2, -1, 1
     )
 
     own = tables.coefficients[:3, 0]
-    low, high = tables.knots[:-1] - tables.origins, tables.knots[1:] - tables.origins
+    low, high = (end - tables.pieces.origin for end in tables.pieces[:2])
     turn = jnp.clip(jnp.nan_to_num(-own[1] / (2 * own[2])), low, high)
     payoffs = horner(own, jnp.stack([low, turn, high]))
     serves = (payoffs.max(0) > least) & (payoffs.min(0) < most) & (least < most)
@@ -170,7 +131,7 @@ def _windows(tables: Tables, blocks: Corridor, multipliers: Array) -> tuple[Arra
 
 
 def _summit(
-    tables: Tables, cells: Corridor, multipliers: Array, piece: _Pieces
+    tables: Tables, cells: Corridor, multipliers: Array, piece: Pieces
 ) -> tuple[Array, Array]:
     """Each cell's highest gain on a piece, and its level."""
     origin, terms, count = piece.origin, tables.degree + 1, piece.coefficients.shape[1] - 1
@@ -217,9 +178,6 @@ def _summit(
                 gain -= price * abs(near - reference) ** order
         else:
             gain = horner([net[0], *whole], level - origin)
-        if tables.degree > 2:
-            # At a far level, the rounding of high powers would outweigh what a thin mass pays.
-            gain -= 10 * CANCELLED * horner([sizes[0], *map(abs, whole)], abs(level - origin))
         found = jnp.where(start <= stop, gain, -jnp.inf), level
         best = found if best is None else pick(found[0] > best[0], found, best)
     assert best is not None

@@ -4,9 +4,10 @@ Lanes that search in lockstep all wait for the slowest. A CPU gains little from 
 each search runs by itself, while the stages around it are vectorised. Other devices vectorise all.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -30,23 +31,27 @@ _COPIES = 16
 _in_lockstep = jax.make_user_context(False)
 
 
-def one_by_one(fn: Callable[..., Result], args: tuple, work: int, size: int) -> Result:
-    """`fn(*args)`, as one kernel if it is small, and under `vmap` on a CPU as a loop over lanes."""
-    with kernels.inside(work, size):
-        traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-    run = jaxpr_as_fun(traced)
+def one_by_one(fn: Callable[..., Result], *args: Any) -> Result:
+    """`fn(*args)`, which under `vmap` on a CPU is a loop over the lanes."""
+    traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
+    run, on_cpu = jaxpr_as_fun(traced), functools.partial(kernels.in_kernels, traced)
 
     @jax.custom_batching.custom_vmap
     def single(*leaves: Array) -> list:
-        return kernels.one_kernel(lambda: run(*leaves), work, size)
+        return lax.platform_dependent(*leaves, cpu=on_cpu, default=run)
 
     @single.def_vmap
     def batch(_: int, batched: Sequence[bool], *leaves: Array) -> tuple[list, list[bool]]:
         lane, rows = of_some(run, leaves, batched)
         if _in_lockstep.value:
             results = jax.vmap(lane)(*rows)
+        elif kernels.fits(traced.eqns):
+            results = kernels.in_kernels(
+                jax.make_jaxpr(lambda: lax.map(lambda row: lane(*row), rows))()
+            )
         else:
-            results = kernels.one_kernel(lambda: lax.map(lambda row: lane(*row), rows), work, size)
+            lane, rows = of_some(on_cpu, leaves, batched)
+            results = lax.map(lambda row: lane(*row), rows)
         return results, [True] * len(results)
 
     return jax.tree.structure(shapes).unflatten(single(*jax.tree.leaves(args)))

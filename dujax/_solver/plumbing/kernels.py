@@ -1,15 +1,14 @@
-"""Run a loop of many tiny steps as one kernel on a CPU.
+"""Compile a search's many tiny steps into few kernels on a CPU.
 
 XLA's CPU runtime dispatches each operation of each step, which costs more than the work when the
 arrays have a few dozen entries. It compiles the very smallest loops whole, by moving them into a
-call with the attributes below. Setting them ourselves does that for larger loops. They change no
-result, and a compiler that does not know them ignores them. The same goes for that of `while_loop`.
+call with the attributes in `_as_kernel`. Setting them ourselves does that for every run of
+operations that a kernel can hold. They change no result, and a compiler that does not know them
+ignores them. The same goes for that of `while_loop`.
 """
 
-import contextlib
-import contextvars
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
@@ -18,27 +17,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Primitive,
+    Var,
+    jaxpr_as_fun,
+    jaxprs_in_params,
+)
+from jax.interpreters import mlir
+
+from ..arrays import LIBRARY_SUM
 
 Result = TypeVar("Result")
 
-_MOST_WORK, _LARGEST = 16_000, 4000
-"""XLA shares a larger operation out among threads or hands it to a library, and then fails."""
+_FEWEST = 12
+"""A shorter run of operations is about one fusion already."""
+
+_LONG = 1000
+"""Outside a loop, a kernel gains nothing on a longer array, and would copy it to change it."""
+
+_BODIES = {"while": "body_jaxpr", "scan": "jaxpr", "cond": "branches", "jit": "jaxpr"}
 
 _IS_TESTED = jax.__version_info__ < (0, 13)
 """The attributes are not documented, so a newer JAX goes without them: slower, but safely."""
-
-_is_inside = contextvars.ContextVar("is_inside", default=False)
-
-
-@contextlib.contextmanager
-def inside(work: int, size: int) -> Iterator[bool]:
-    """Whether such operations make a new kernel. What is traced within it then makes no other."""
-    fits = work <= _MOST_WORK and size <= _LARGEST and _IS_TESTED and not _is_inside.get()
-    token = _is_inside.set(_is_inside.get() or fits)
-    try:
-        yield fits
-    finally:
-        _is_inside.reset(token)
 
 
 def while_loop(
@@ -54,36 +57,132 @@ def while_loop(
     )
 
 
-def one_kernel(compute: Callable[[], Result], work: int, size: int) -> Result:
-    """`compute()`, whose operations each take at most `work` flops and `size` entries.
+def in_kernels(program: ClosedJaxpr, *args: Any) -> list:
+    """The results of a program that calls no user's function. This cannot be batched."""
+    if not _IS_TESTED:
+        return jaxpr_as_fun(program)(*args)
+    # XLA shares large operations out among threads, which a kernel cannot do, but not in a branch.
+    return lax.cond(
+        lax.optimization_barrier(jnp.ones((), bool)),
+        lambda: _evaluate(program, args),
+        lambda: [jnp.zeros(kind.shape, kind.dtype) for kind in cast(list, program.out_avals)],
+    )
 
-    If those are small it must not sort, scatter, call LAPACK or a user's function, or be batched on
-    a CPU, since a kernel can do none of these.
-    """
-    with inside(work, size) as fits:
-        if not fits:
-            return compute()
-        traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
 
+def fits(equations: Sequence[JaxprEqn]) -> bool:
+    """Whether one kernel can hold all these, which it cannot if XLA would call a library."""
+    for equation in _nested(equations):
+        name = equation.primitive.name
+        is_large_sum = name in ("reduce_sum", "reduce_max", "reduce_min") and (
+            _size(equation) > LIBRARY_SUM and cast(Any, equation.invars[0].aval).dtype.kind == "f"
+        )
+        if is_large_sum or name.startswith(("sort", "scatter", "top_k", "dot", "debug")):
+            return False
+    return True
+
+
+def _nested(equations: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
+    for equation in equations:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _nested(inner.eqns)
+
+
+def _size(equation: JaxprEqn) -> int:
+    return max(cast(Any, atom.aval).size for atom in (*equation.invars, *equation.outvars))
+
+
+def _runs(equations: Sequence[JaxprEqn]) -> Iterator[tuple[list[JaxprEqn], bool]]:
+    """The equations in order, in runs, and whether each run is to be a kernel."""
+
+    def loops(some: Sequence[JaxprEqn]) -> bool:
+        return any(equation.primitive.name in ("while", "scan") for equation in _nested(some))
+
+    def belongs(equation: JaxprEqn) -> bool:
+        return is_whole or fits([equation]) and (_size(equation) <= _LONG or loops([equation]))
+
+    is_whole = fits(equations) and loops(equations)
+    for is_kernel, run in itertools.groupby(equations, belongs):
+        if is_kernel:
+            yield (run := list(run)), len(list(_nested(run))) >= _FEWEST
+        else:
+            yield from (([equation], False) for equation in run)
+
+
+def _evaluate(program: ClosedJaxpr, args: Sequence) -> list:
+    whole = program.jaxpr
+    values = dict(zip([*whole.constvars, *whole.invars], [*program.consts, *args], strict=True))
+    reads = [*(equation.invars for equation in whole.eqns), whole.outvars]
+    last_use = {atom: i for i, atoms in enumerate(reads) for atom in atoms if isinstance(atom, Var)}
+
+    def read(atom: Any) -> Any:
+        return values[atom] if isinstance(atom, Var) else atom.val
+
+    stop = 0
+    for run, is_kernel in _runs(whole.eqns):
+        stop += len(run)
+        wanted = [v for equation in run for v in equation.outvars if last_use.get(v, 0) >= stop]
+        if not wanted and not any(equation.effects for equation in run):
+            continue
+        if not fits(run):
+            run = [_with_kernels(run[0], list(map(read, run[0].invars)))]
+        used = (atom for equation in run for atom in equation.invars if isinstance(atom, Var))
+        given = {v: values[v] for v in used if v in values}
+        given = {v: x if np.size(x) else np.zeros(x.shape, x.dtype) for v, x in given.items()}
+        inputs = {v: x for v, x in given.items() if isinstance(x, jax.core.Tracer)}
+        fixed = {v: x for v, x in given.items() if v not in inputs}
+        names = whole.debug_info.with_unknown_names()
+        part = Jaxpr(list(fixed), list(inputs), wanted, run, debug_info=names)
+        part = ClosedJaxpr(part, list(fixed.values()))
+        compute = _as_kernel(part) if is_kernel else jaxpr_as_fun(part)
+        values.update(zip(wanted, compute(*inputs.values()), strict=True))
+    return list(map(read, whole.outvars))
+
+
+def _with_kernels(equation: JaxprEqn, args: list) -> JaxprEqn:
+    """A loop, a branch or a call with kernels inside it, to which its constants are passed on."""
+    name = equation.primitive.name
+    if name not in _BODIES:
+        return equation
+    # What a loop carries is no constant, whatever it starts from.
+    count = {"while": len(args) - len(equation.outvars), "scan": 0}.get(name, len(args))
+    known = [x if i < count else None for i, x in enumerate(args)]
+
+    def rebuilt(body: ClosedJaxpr) -> ClosedJaxpr:
+        def run(*own: Any) -> list:
+            pairs = zip(own, known[len(known) - len(own) :], strict=True)
+            return _evaluate(
+                body, [x if k is None or isinstance(k, jax.core.Tracer) else k for x, k in pairs]
+            )
+
+        return jax.make_jaxpr(run)(*body.in_avals)
+
+    bodies = jax.tree.map(rebuilt, equation.params[_BODIES[name]])
+    return equation.replace(params=equation.params | {_BODIES[name]: bodies})
+
+
+def _as_kernel(program: ClosedJaxpr) -> Callable[..., list]:
     # XLA aborts on a kernel with a parameter that nothing reads. So one more result reads them
     # all, and barriers keep it from dropping that result or moving constants in.
-    is_input = [isinstance(x, jax.core.Tracer) and x.size > 0 for x in traced.consts]
-
     @jax.jit
-    def kernel(inputs: list) -> tuple[list, Any]:
-        given = iter(inputs)
-        values = [
-            next(given) if flag else x if np.size(x) else np.zeros(x.shape, x.dtype)
-            for x, flag in zip(traced.consts, is_input, strict=True)
-        ]
+    def kernel(*inputs: Any) -> tuple[list, Any]:
         read = sum((x[(0,) * x.ndim].astype(float) for x in inputs), jnp.zeros(()))
-        return jax.core.eval_jaxpr(traced.jaxpr, values), read
+        return _call.bind(*inputs, program=program), read
 
-    def whole(inputs: list) -> list:
-        results = kernel(lax.optimization_barrier(inputs))
+    def guarded(*inputs: Any) -> list:
+        results = kernel(*lax.optimization_barrier(inputs))
         tagged = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier(cast(tuple, tagged))[0]
 
-    inputs = list(itertools.compress(traced.consts, is_input))
-    results = lax.platform_dependent(inputs, cpu=whole, default=lambda x: kernel(x)[0])
-    return jax.tree.structure(shapes).unflatten(results)
+    return guarded
+
+
+def _lower_call(context: Any, *args: Any, program: ClosedJaxpr) -> Any:
+    return mlir.core_call_lowering(context, *args, name="kernel", call_jaxpr=program)
+
+
+# A call that is lowered without being traced again.
+_call = Primitive("dujax_kernel")
+_call.multiple_results = True
+_call.def_abstract_eval(lambda *_, program: program.out_avals)
+mlir.register_lowering(_call, _lower_call)
