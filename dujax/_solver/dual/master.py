@@ -35,6 +35,9 @@ _NO_AMOUNT = 1e-11
 _REMOTE_SHARE = 1e-13
 """A path that meets the constraints on a smaller mass than this counts as a ray."""
 
+_OVERUSE = 3, 1e8
+"""Below this range the trust region is as quick, and above it a path is a ray."""
+
 _FIRST_RADIUS, _WIDEST = 0.5, 1e15
 """The trust region, relative to the multipliers."""
 
@@ -169,6 +172,10 @@ def advance(tables: Tables, master: Master, oracle: Oracle, accuracy: Array) -> 
     inwards = jnp.where(is_outside, jnp.clip(lowest - duals[-1], 0, share), 0)
     following = share * centre + (1 - share) * duals[:-1] + inwards * tables.guess
     following = targets.allowed(tables, following)
+    # A first path that uses r times what the constraints allow shows that they cost about √r more.
+    usage = (query * path.totals[1:]).sum() / terms.sum()
+    is_cheap = is_first & (usage > _OVERUSE[0]) & (usage < _OVERUSE[1])
+    following = jnp.where(is_cheap, query * jnp.sqrt(usage), following)
     is_used = (basis == index[:kept]).any(1) | (index[:kept, 0] == slot)
     return Master(
         columns,

@@ -22,7 +22,7 @@ from . import incumbents
 from .corridor import Corridor
 from .incumbents import Judged
 
-_MOST_STEPS = 14
+_MOST_STEPS, _LARGE_ERROR = 14, 0.3
 DAMPING, STILL = 1e-10, 5e-7
 
 DRAWN = 0.3
@@ -71,7 +71,7 @@ def converge(
         judged, move = examine(now, count, is_still)
         error = abs(judged.errors).max()
         # A Newton step that makes a large error larger will not recover.
-        stops = is_still | ~(error <= jnp.maximum(2 * before, 0.01))
+        stops = is_still | ~(error <= jnp.maximum(2 * before, _LARGE_ERROR))
         stops |= (count == 0) & (judged.claimed < bar)
         now, is_still, is_excused = lax.cond(stops, lambda: (now, stops, stops), move)
         count, error = (

@@ -96,7 +96,7 @@ def _coarseness(tables: Tables) -> float:
     """
     if has_lattice(tables):
         return 0.02 if tables.route.is_fine else 0.05
-    return 1e-8 if tables.route.is_fine else 1e-5 if len(tables.knots) > 64 else 0.1
+    return 1e-8 if tables.route.is_fine else 1e-5 if len(tables.knots) > 64 else 0.06
 
 
 def first_mesh(tables: Tables, cells: Corridor) -> Float[Array, " mesh"]:
