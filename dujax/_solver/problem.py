@@ -18,7 +18,7 @@ from .._model.facts.moment_space import feasible_law
 from .._model.facts.moments import Moments
 from .._model.precision import epsilon
 from .._model.utilities.base import AbstractUtility
-from .tables import Route
+from .tables import SUMMIT_DEGREE, Route
 
 LINEAR_TOLERANCE, CURVED_TOLERANCE = 1e-6, 1e-4
 
@@ -158,7 +158,7 @@ def choose_options(
     is_ordered = _is_ordered(problem)
     may_cross = is_ordered and _may_cross(problem)
     if tolerance is None:
-        has_lattice = is_ordered and not may_cross or problem.order > 4
+        has_lattice = is_ordered and not may_cross or problem.order > SUMMIT_DEGREE
         is_coarse = problem.is_curved or _points(problem) > FEW_CELLS and has_lattice
         tolerance = CURVED_TOLERANCE if is_coarse else LINEAR_TOLERANCE
     tolerance, max_steps = (

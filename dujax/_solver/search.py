@@ -1,5 +1,6 @@
 """The second stage: from the tables alone to a law and a bound."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -54,7 +55,9 @@ def _reaches(tables: Tables) -> np.ndarray:
 
 def _search_dual(tables: Tables, cells: corridor.Corridor) -> Found:
     """Search all laws. If mass escapes, search near ones for a law that does as well without."""
-    improve = polish.improve if tables.route.is_ordered else newton.improve
+    improve = newton.improve
+    if tables.route.is_ordered:
+        improve = functools.partial(polish.improve, polish.profile_of(tables))
     reaches = _reaches(tables)
     branches, accuracy = relaxation.branches(tables), tables.accuracy
     aim = _FINE_AIM if tables.route.is_fine else _BRANCHING_AIM

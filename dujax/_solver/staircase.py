@@ -46,10 +46,10 @@ class Staircase(NamedTuple):
     masses: Float[Array, " steps"]
     levels: Float[Array, " steps"]
 
-    def merged(self, joins: Array | bool = False) -> "Staircase":
-        """One step for each run of equal or joined levels, then padding at the last level.
+    def merged(self, floors: Array | None = None) -> "Staircase":
+        """One step for each run of equal levels, then padding at the last level.
 
-        `joins` marks the steps that join the one before them, at the mean of their levels.
+        A step also joins the one before it, at their mean, if that is not below its floor.
         """
         masses, levels = self
         size, real = len(masses), masses > 0
@@ -58,7 +58,9 @@ class Staircase(NamedTuple):
             before = jnp.where(np.tri(size, k=-1, dtype=bool), levels, -jnp.inf).max(1)
         else:
             before = jnp.append(-jnp.inf, lax.cummax(levels)[:-1])
-        opens = ((levels > before) & ~jnp.asarray(joins)).astype(jnp.int32)
+        opens = ((levels if floors is None else jnp.minimum(levels, floors)) > before).astype(
+            jnp.int32
+        )
         slots = jnp.maximum(running(opens)[1:] - 1, 0).astype(jnp.int32)
         if size <= MODEST:
             highest = jnp.maximum(before, levels)

@@ -25,6 +25,9 @@ REMOTE = 1e17
 HUGE = 1e15
 """A value beyond this, in units of what a two-point law gains, stands for infinity."""
 
+SUMMIT_DEGREE = 4
+"""Up to this degree a piece's summits are found outright. Beyond it the dual reads a lattice."""
+
 
 def farthest(degree: int) -> float:
     """Where an open support ends. Its powers stay far inside the range of a float64."""

@@ -122,6 +122,20 @@ def test_spare_variance_above_a_limit_is_certified():
     assert_sound(solution, *problem)
 
 
+@pytest.mark.parametrize("width", 2.1675568e-05 * np.array([0.1, 1, 10]))
+def test_a_narrow_ramp_is_climbed_to_its_top(width):
+    """By Cantelli's inequality a mass of 1 / (1 + top²) reaches it, and a lower level pays far less."""
+    start = 3.4776233085
+    problem = (
+        utilities.CappedBonus(start, 1 / width, 1.0),
+        distortions.RVaR(0.4, 1.0),
+        dujax.Moments(0.0, 1.0, lower=-1.7268),
+    )
+    solution = dujax.worst_case(*problem, max_steps=100)
+    assert solution.value == pytest.approx(1 / (1 + (start + width) ** 2) / 0.6, rel=1e-9)
+    assert solution.certified
+
+
 def test_best_case_whose_variance_must_escape():
     problem = utilities.Identity(), distortions.CVaR(0.9), dujax.Moments(3.0, 2.0)
     solution = dujax.best_case(*problem)

@@ -52,6 +52,12 @@ def test_the_best_cvar_under_four_moments_is_certified(level):
     solution = dujax.worst_case(polyline([0.0], [-1, -1]), blend(lower=level), moments)
     assert solution.certified
     assert expected - 3e-4 <= -solution.value <= expected + 1e-9
+    # A stop-loss below the tail only shifts the value, but leads the search another way.
+    for threshold in np.linspace(-0.4, 0.4, 9):
+        negated = polyline([threshold], [0, -1])
+        shifted = dujax.worst_case(negated, blend(lower=level), moments, max_steps=400)
+        assert shifted.certified
+        assert shifted.value == pytest.approx(float(solution.value) + threshold, abs=2e-6)
 
 
 def test_the_least_kurtosis_gives_the_one_law():

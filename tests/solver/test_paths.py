@@ -59,7 +59,7 @@ def test_no_listed_path_is_better(count, size, used):
 
 
 @pytest.mark.parametrize(("count", "size"), [(256, 9000), (9000, 256), (300, 400), (60, 400)])
-def test_wide_rows_on_both_sides_of_the_limit_of_one_kernel(count, size):
+def test_wide_rows_in_one_strip_and_in_many(count, size):
     cells, points = _draw(0, count, size)
     cells[2] = np.minimum(cells[2], 0)
     gains, best = _gains(cells, points), np.zeros(size)

@@ -92,14 +92,15 @@ def _law(tables: Tables, cells: Corridor, shares: Array, levels: Array) -> Stair
         masses = jnp.where(cells.is_atom, slivers, masses)
     masses = (shares[:, None] * masses).ravel()
     levels, masses = sort(jnp.where(masses > 0, levels.ravel(), np.inf), masses / masses.sum())
-    size, joins = steps(tables, cells), False
+    size, floors = steps(tables, cells), None
     if size < len(masses):  # Should there be too many levels, the closest meet at their mean.
         gaps = jnp.where(masses > 0, jnp.diff(jnp.arcsinh(levels), prepend=-np.inf), 0)
-        joins = ranks(-gaps) >= size
-    return Staircase(*(part[:size] for part in Staircase(masses, levels).merged(joins)))
+        floors = jnp.where(ranks(-gaps) < size, levels, -jnp.inf)
+    return Staircase(*(part[:size] for part in Staircase(masses, levels).merged(floors)))
 
 
 def improve(
+    profile: Profile,
     tables: Tables,
     cells: Corridor,
     mixture: tuple[Array, Array],
@@ -108,7 +109,6 @@ def improve(
     bar: Array,
 ) -> Incumbent:
     """`converge` from the law that `mixture` makes."""
-    profile = profile_of(tables)
 
     def examine(now: _Iterate, _: Array, is_still: Array) -> tuple[Judged, Move[_Iterate]]:
         law, measured = now[0], measure(tables, profile, now[0])
@@ -184,7 +184,8 @@ def _move(tables: Tables, measured: Measured, judged: Judged) -> tuple[_Iterate,
     law, moved, is_still = lax.cond(
         is_merge, merge, lambda: _newton(tables, measured, judged, free)
     )
-    return (law.merged(joins & ~is_idle.any()), moved), is_still, is_merge
+    floors = jnp.where(joins & ~is_idle.any(), -jnp.inf, law.levels)
+    return (law.merged(floors), moved), is_still, is_merge
 
 
 def _free_edges(measured: Measured, count: int) -> Bool[Array, "count steps+1"]:

@@ -23,6 +23,10 @@ _SLOTS, _FINE_SLOTS = 24, 192
 _FLAT = 1e-13
 """A summit is climbed until its tangents promise less than this share of the value."""
 
+_NEAR_MIDDLE = np.array([0.01, 0.2, 0, 0.2])
+"""In turn, how near the middle tangents must meet for V to count as smooth. A kink may lie there
+too, and secants alone would creep towards it."""
+
 _MOST_CLIMBS = 80
 """Steps after which only the bound decides, should noise keep a summit from settling."""
 
@@ -140,7 +144,7 @@ def _visit(
 ) -> tuple[Float[Array, "3 fields"], Solved, Float[Array, "2 3"]]:
     """Solve at a position between two probes. Returns the three, and notes on the two spans."""
     left, right = _Probe(*ends[0]), _Probe(*ends[1])
-    is_corner, is_odd = steps < 0, steps % 2 == 1
+    is_corner = steps < 0
     positions = jnp.stack([left.position, position, jnp.where(is_corner, position, right.position)])
     cells = jax.vmap(crossing.cells, out_axes=1)(positions)
     here = Concave(*(part[:, 1] for part in cells))
@@ -161,7 +165,7 @@ def _visit(
         if is_fine:
             height += crossing.curvature(left.position, right.position)
         height = jnp.fmin(height, crossing.cap(upper))
-        summit, promise = _summit(left, right, is_odd)
+        summit, promise = _summit(left, right, steps)
         shares = jnp.stack([summit, jnp.clip(share, 0.2, 0.8)])
         places = left.position + shares * (right.position - left.position)
         is_inside = (left.position < places) & (places < right.position)
@@ -187,17 +191,17 @@ def _peak(duals: Float[Array, "ends lines"]) -> tuple[Array, Array]:
     return share, jnp.maximum(meeting, jnp.maximum(jnp.minimum(a0, b0), jnp.minimum(a1, b1)))
 
 
-def _summit(left: _Probe, right: _Probe, is_odd: Array) -> tuple[Array, Array]:
+def _summit(left: _Probe, right: _Probe, steps: Array) -> tuple[Array, Array]:
     """Where V turns, as a share of the span, and how far above both ends its tangents meet.
 
-    At a kink the tangents meet on it. Where V is smooth they meet near the middle, and every other
-    step then takes the secant's root instead.
+    At a kink the tangents meet on it. Where V is smooth they meet near the middle, and the step
+    then goes to the secant's root instead.
     """
     mass = right.position - left.position
     rise, fall = left.slope * mass, right.slope * mass
     meeting = jnp.clip((right.value - left.value - fall) / (rise - fall), 0, 1)
     promise = jnp.minimum(rise * meeting, -fall * (1 - meeting))
-    is_smooth = abs(meeting - 0.5) < jnp.where(is_odd, 0.2, 0.01)
+    is_smooth = abs(meeting - 0.5) < at(_NEAR_MIDDLE, steps % len(_NEAR_MIDDLE))
     share = jnp.where(is_smooth, rise / (rise - fall), meeting)
     return share, jnp.where((rise > 0) & (fall < 0), promise, 0)
 

@@ -101,12 +101,10 @@ def _without_escape(
 
 def _multipliers(problem: Problem, tables: Tables, best: Incumbent) -> tuple[Array, Array]:
     """One for each constraint that the user stated, and which end of its range binds."""
-    widths = (
-        [1] * problem.order
-        + [1 + f.is_curved for f in problem.functions[1:]]
-        + [1] * len(tables.radii)
-    )
-    is_own = np.repeat(np.eye(len(widths), dtype=bool), widths, 1)
+    count = problem.order + len(problem.known.expectations) + len(tables.radii)
+    is_own = np.eye(count, dtype=bool)
+    for first in tables.pairs:
+        is_own = np.insert(is_own, first, is_own[:, first], 1)
     multipliers = jnp.where(is_own, best.multipliers[: is_own.shape[1]], 0).sum(1)
     multipliers = jnp.where(
         abs(multipliers) > _NO_PRICE * jnp.minimum(best.size, 1), multipliers, 0
@@ -116,7 +114,7 @@ def _multipliers(problem: Problem, tables: Tables, best: Incumbent) -> tuple[Arr
     is_exact += [stated[0] == stated[1] for _, stated in problem.known.expectations]
     is_exact = jnp.array(is_exact + [False] * len(tables.radii), bool)
     multipliers *= np.array(
-        [power in given or power > problem.order for power in range(1, len(widths) + 1)], float
+        [power in given or power > problem.order for power in range(1, count + 1)], float
     )
     return multipliers, jnp.where(is_exact, 1, jnp.sign(multipliers))
 

@@ -25,10 +25,10 @@ def in_order(tables: Tables, best: Incumbent) -> Incumbent:
     if is_continuous:
         levels = _without_twins(tables, masses, levels)
     steps, masses = _sorted(masses, levels)
-    before = jnp.append(-jnp.inf, lax.cummax(jnp.where(masses > 0, steps, -jnp.inf))[:-1])
     reach = steps - _SAME_LEVEL * (1 + abs(steps))
-    is_same = before >= jnp.maximum(reach, at(tables.knots, tables.piece_of(steps)))
-    law = Staircase(masses, steps).merged(is_same)
+    law = Staircase(masses, steps).merged(
+        jnp.maximum(reach, at(tables.knots, tables.piece_of(steps)))
+    )
     if not is_continuous:
         return best._replace(law=law)
     # Few cells are divided among several levels.

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from ..arrays import at, pick
 from ..plumbing.kernels import while_loop
-from ..tables import HUGE, Incumbent, Tables
+from ..tables import HUGE, SUMMIT_DEGREE, Incumbent, Tables
 from . import lattice, master, targets, vertices
 from .corridor import Corridor, Path, first_paths, totals
 from .master import Master
@@ -81,7 +81,7 @@ class Relaxed(NamedTuple):
 
 
 def has_lattice(tables: Tables) -> bool:
-    return tables.route.is_ordered or tables.degree > 4
+    return tables.route.is_ordered or tables.degree > SUMMIT_DEGREE
 
 
 def branches(tables: Tables) -> bool:
