@@ -237,6 +237,8 @@ LINEAR = [
     Family(tiers, cvar, ball_and_moments, 1, 0.005, wider=ball),
     Family(tiers, percentiles, rough_ball, 1, 0.01, "polyline"),
     Family(tiers, percentiles, ball, -1, 0.01, "polyline"),
+    Family(tiers, rvar, ball, 1, 0.001),
+    Family(ramp, rvar, median, 1, 0.002, wider=free),
 ]
 CURVED = [
     Family(ramp, mean, floored, 1, 0.35, "custom"),

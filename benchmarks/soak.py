@@ -22,8 +22,8 @@ import dujax
 from benchmarks._families import CURVED, LINEAR, Draw, Family, Statement, draw
 from dujax import distortions, utilities
 
-RESTATED = 0.02
-"""The share of a piecewise-linear family that is also stated for another route, which is slower."""
+RESTATED = 1000
+"""So many problems of a piecewise-linear family are also stated for another, slower route."""
 
 _BATCH = 500
 
@@ -139,7 +139,7 @@ def faults(
 
 
 def soak(
-    family: Family, count: int, seed: int, is_curved: bool, restated: float = RESTATED
+    family: Family, count: int, seed: int, is_curved: bool, restated: int = RESTATED
 ) -> tuple[Counter, Counter]:
     """How many solves were made and how many ended uncertified; and how often each fault showed."""
     rng = np.random.default_rng([seed, *family.name.encode()])
@@ -151,10 +151,8 @@ def soak(
     tally.update(uncertified=int((~ours.certified).sum()))
     checks = [] if is_curved and family.restatement else [("other units", solve, len(draws.unit))]
     if family.restatement:
-        share = 1 if is_curved else restated
-        checks.append(
-            (family.restatement, solver(family, family.restatement), int(share * len(draws.unit)))
-        )
+        size = len(draws.unit) if is_curved else min(restated, len(draws.unit))
+        checks.append((family.restatement, solver(family, family.restatement), size))
     if family.wider:
         checks.append(("fewer facts", solver(family._replace(facts=family.wider)), len(draws.unit)))
     for way, other, size in checks:

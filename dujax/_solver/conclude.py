@@ -68,7 +68,7 @@ def conclude(
     rounding = _BROKEN * tolerance * size + 1e-10 * size + 1e-13 * (1 + abs(value))
     is_proven = context.ends.is_provable & (gap >= -rounding)
     gap = jnp.where(is_proven, jnp.maximum(gap, 0) + _ROUNDING * size, jnp.inf)
-    is_infinite = has_law & (_is_infinite(context, best, bound) | (value == jnp.inf))
+    is_infinite = has_law & (_is_infinite(problem, context, best, bound) | (value == jnp.inf))
     is_empty = ~has_law & (bound <= -HUGE) & (not problem.is_plain)
 
     whole = problem.distortion(jnp.ones(()))
@@ -102,12 +102,17 @@ def _narrowed(x: Array, dtype: np.dtype) -> Array:
     return x.astype(dtype if eqx.is_inexact_array(x) else bool if x.dtype == bool else jnp.int32)
 
 
-def _is_infinite(context: Context, best: Incumbent, bound: Array) -> Array:
+def _is_infinite(problem: Problem, context: Context, best: Incumbent, bound: Array) -> Array:
     """Whether growth says so, or the value is huge, or a tail that no fact holds pays for ever."""
+    is_infinite = context.ends.is_unbounded | (best.value >= HUGE)
+    if (
+        problem.order
+    ):  # Both tails are held, and a caller of the value alone need not build the law.
+        return is_infinite
     masses, levels = best.law
     is_far = (levels * np.array([[-1], [1]]) >= REMOTE) & (masses > 1e-15)
     is_paid = context.ends.rises & (context.ends.growth == 0) & (is_far.any(1) | (bound >= HUGE))
-    return context.ends.is_unbounded | (best.value >= HUGE) | is_paid.any()
+    return is_infinite | is_paid.any()
 
 
 def _escapes(problem: Problem, context: Context, tables: Tables, law: Staircase) -> Array:

@@ -10,7 +10,7 @@ import dujax
 from dujax import RESULTS, Law, Moments, best_case, distortions, worst_case
 from dujax.distortions import CVaR
 from dujax.facts import Support, Wasserstein, wasserstein_distance
-from dujax.utilities import Identity, Steps, StopLoss
+from dujax.utilities import Identity, PiecewiseLinear, Steps, StopLoss
 from tests.solver.problems import MEAN, REPORTED, SOLVERS, assert_solved, on_a_grid, polyline
 
 SAMPLES = np.random.default_rng(0).gamma(3.0, size=20)
@@ -77,6 +77,23 @@ def test_a_ball_with_moments_and_limits_agrees_with_a_transport_program(sense):
     solution = SOLVERS[sense](utility, MEAN, known)
     assert solution.certified
     assert solution.value == pytest.approx(on_a_grid(utility(x), rows, sense), abs=5e-5)
+
+
+def test_branching_agrees_with_the_ladder():
+    """A fall below the support changes no law's value, but rules the ladder out."""
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        knots, slopes = np.sort(rng.uniform(2, 12, 6)), np.zeros(7)
+        slopes[1::2] = 10 ** rng.uniform(-1, 0, 3) / np.diff(knots)[::2]
+        reported = distortions.Percentiles(
+            np.sort(1 - 10 ** rng.uniform(-3, 0, 3)), [0.5, 0.3, 0.2]
+        )
+        known = Wasserstein(SAMPLES[:12], 10 ** rng.uniform(-2, 0), order=1) & Support(0.0)
+        rising, dipping = (
+            worst_case(PiecewiseLinear([-1, *knots], [fall, *slopes]), reported, known)
+            for fall in (0.0, -1.0)
+        )
+        assert_solved(dipping, float(rising.value))
 
 
 def test_the_chance_of_passing_a_threshold_moves_the_nearest_mass():

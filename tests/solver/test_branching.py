@@ -1,6 +1,9 @@
 """Branching, on piecewise-linear problems with two moments in which the order may bind."""
 
+from types import SimpleNamespace
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
@@ -8,6 +11,8 @@ from hypothesis import strategies as st
 
 import dujax
 from dujax import distortions, utilities
+from dujax._solver.branching import splits
+from dujax._solver.dual.corridor import Corridor
 from tests.solver.problems import (
     STANDARD,
     assert_sound,
@@ -97,3 +102,33 @@ def test_no_law_beats_the_bounds(knots, slopes, levels, atom, share, samples):
     assert_sound(loose, *parts, free)
     assert_sound(worst, *parts, limited)
     assert_sound(best, *parts, limited, "best")
+
+
+def test_a_split_loses_no_law_and_keeps_each_cells_reference():
+    """More splits than a corridor can remember, each followed to the half that holds one law."""
+    rng, references = np.random.default_rng(0), np.array([-1.0, 0.5, 2.0])
+
+    @jax.jit
+    def halves(cells, split):
+        paths = jnp.stack([cells.low, cells.high])
+        solved = SimpleNamespace(met=paths, mixture=lambda: (jnp.full(2, 0.5), paths))
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            return [splits.half(cells, solved, split, jnp.array(up))[0] for up in (False, True)]
+
+    def holds(cells):
+        edges, is_real = np.append(0, np.cumsum(cells.masses)), cells.masses > 0
+        middles = (edges[:-1] + edges[1:])[is_real] / 2
+        assert (cells.references[0, is_real] == references[(3 * middles).astype(int)]).all()
+        return ((cells.low <= edges[:-1] + 1e-12) & (edges[1:] <= cells.high + 1e-12))[
+            is_real
+        ].all()
+
+    masses, owners = np.pad(np.full(3, 1 / 3), (0, 4)), np.minimum(np.arange(7.0), 2)
+    limits = np.full(7, -9.0), np.full(7, 9.0)
+    cells = Corridor(masses, masses, *limits, owners, np.pad(references, (0, 4))[None])
+    for _ in range(40):  # The law is uniform, so that q(u) = u.
+        cell, share = rng.integers((cells.masses > 0).sum()), rng.choice([0, *rng.random(3)])
+        both = halves(cells, splits.Split(cell, share, rng.random(), 0.0))
+        kept = list(filter(holds, jax.device_get(both)))
+        assert kept
+        cells = kept[0]

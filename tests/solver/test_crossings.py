@@ -124,7 +124,7 @@ def test_spare_variance_above_a_limit_is_certified():
 
 @pytest.mark.parametrize("width", 2.1675568e-05 * np.array([0.1, 1, 10]))
 def test_a_narrow_ramp_is_climbed_to_its_top(width):
-    """By Cantelli's inequality a mass of 1 / (1 + top²) reaches it, and a lower level pays far less."""
+    """By Cantelli's inequality a mass of 1 / (1 + top²) reaches the top."""
     start = 3.4776233085
     problem = (
         utilities.CappedBonus(start, 1 / width, 1.0),

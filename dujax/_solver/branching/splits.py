@@ -18,7 +18,7 @@ from ..arrays import argmax, at, count_below, running
 from ..dual.corridor import Corridor
 from ..dual.lattice import Lattice
 from ..dual.master import Master
-from ..tables import Tables
+from ..tables import REMOTE, Tables
 
 SPARE_CELLS = 6
 """How many splits inside cells a corridor can remember. Forgetting one only loosens its bound."""
@@ -94,6 +94,10 @@ def choose(
     worth = jnp.where(is_stalled, 0, cost) + _TIE * apart * (claims + _TIE)
     worth = jnp.where((crossings.max(0) > crossings.min(0)) & (worth > 0), worth, -1)
     worth, _, cell, share, level = argmax(worth, cell, share, levels)
+    # If the lowest path passes through the point, it would be in both halves, so the point rises.
+    above = jnp.where(paths > level, paths, jnp.inf).min()
+    is_met = (at(paths, cell, 1) >= level).all() & ~tables.is_jump(level, above) & (above < REMOTE)
+    level = jnp.where(is_met, (level + above) / 2, level)
     return Split(cell, share, level, jnp.where(worth > 0, (claims * abs(rises)).sum(), -1))
 
 
@@ -191,5 +195,5 @@ def _forget(rows: Float[Array, "fields cells"]) -> Array:
         jnp.where(is_empty[:-1], low[1:], low[:-1]),
         jnp.where(is_empty[1:], high[:-1], high[1:]),
     ]
-    joined = jnp.vstack([*joined, rows[4:, 1:]])
+    joined = jnp.vstack([*joined, jnp.where(is_empty[:-1], rows[4:, 1:], rows[4:, :-1])])
     return jnp.where(slot == left, joined, jnp.where(slot < left, rows[:, :-1], rows[:, 1:]))

@@ -124,9 +124,11 @@ def _lattice(tables: Tables, node: Node, mesh: Array, best: Incumbent) -> lattic
         steps = jnp.maximum((best.law.masses > 0).sum(dtype=jnp.int32), count)
     masses, own = at(jnp.stack(best.law), np.arange(count, dtype=np.int32) * steps // count, 1)
     own = jnp.where(masses > 0, own, jnp.inf)
-    return lattice.build(
-        tables, jnp.concatenate([own, mesh, node.splits, _FIXED_MESH, -_FIXED_MESH])
-    )
+    # The distance of order 1 has a kink at each point of its reference.
+    has_kinks = np.equal(tables.ball_orders, 1) & (not tables.route.is_fine)
+    kinks = tables.cells.references[has_kinks].ravel()
+    knots = own, mesh, node.splits, kinks, _FIXED_MESH, -_FIXED_MESH
+    return lattice.build(tables, jnp.concatenate(knots))
 
 
 def relax(tables: Tables, improve: Improve, node: Node, best: Incumbent, goal: Goal) -> Relaxed:

@@ -34,7 +34,12 @@ _in_lockstep = jax.make_user_context(False)
 def one_by_one(fn: Callable[..., Result], *args: Any) -> Result:
     """`fn(*args)`, which under `vmap` on a CPU is a loop over the lanes."""
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-    run, on_cpu = jaxpr_as_fun(traced), functools.partial(kernels.in_kernels, traced)
+    run, on_cpu = (
+        jaxpr_as_fun(traced),
+        functools.partial(
+            kernels.in_kernels, float(__import__("os").environ.get("MOST", "inf")), traced
+        ),
+    )
 
     @jax.custom_batching.custom_vmap
     def single(*leaves: Array) -> list:
@@ -47,7 +52,7 @@ def one_by_one(fn: Callable[..., Result], *args: Any) -> Result:
             results = jax.vmap(lane)(*rows)
         elif kernels.fits(traced.eqns):
             results = kernels.in_kernels(
-                jax.make_jaxpr(lambda: lax.map(lambda row: lane(*row), rows))()
+                float("inf"), jax.make_jaxpr(lambda: lax.map(lambda row: lane(*row), rows))()
             )
         else:
             lane, rows = of_some(on_cpu, leaves, batched)

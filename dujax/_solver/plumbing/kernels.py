@@ -7,7 +7,6 @@ operations that a kernel can hold. They change no result, and a compiler that do
 ignores them. The same goes for that of `while_loop`.
 """
 
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar, cast
 
@@ -57,14 +56,14 @@ def while_loop(
     )
 
 
-def in_kernels(program: ClosedJaxpr, *args: Any) -> list:
+def in_kernels(most: float, program: ClosedJaxpr, *args: Any) -> list:
     """The results of a program that calls no user's function. This cannot be batched."""
     if not _IS_TESTED:
         return jaxpr_as_fun(program)(*args)
     # XLA shares large operations out among threads, which a kernel cannot do, but not in a branch.
     return lax.cond(
         lax.optimization_barrier(jnp.ones((), bool)),
-        lambda: _evaluate(program, args),
+        lambda: _evaluate(most, program, args),
         lambda: [jnp.zeros(kind.shape, kind.dtype) for kind in cast(list, program.out_avals)],
     )
 
@@ -92,24 +91,28 @@ def _size(equation: JaxprEqn) -> int:
     return max(cast(Any, atom.aval).size for atom in (*equation.invars, *equation.outvars))
 
 
-def _runs(equations: Sequence[JaxprEqn]) -> Iterator[tuple[list[JaxprEqn], bool]]:
+def _runs(most: float, equations: Sequence[JaxprEqn]) -> Iterator[tuple[list[JaxprEqn], bool]]:
     """The equations in order, in runs, and whether each run is to be a kernel."""
 
     def loops(some: Sequence[JaxprEqn]) -> bool:
         return any(equation.primitive.name in ("while", "scan") for equation in _nested(some))
 
-    def belongs(equation: JaxprEqn) -> bool:
-        return is_whole or fits([equation]) and (_size(equation) <= _LONG or loops([equation]))
-
-    is_whole = fits(equations) and loops(equations)
-    for is_kernel, run in itertools.groupby(equations, belongs):
-        if is_kernel:
-            yield (run := list(run)), len(list(_nested(run))) >= _FEWEST
+    is_whole, run, length = fits(equations) and loops(equations), [], 0
+    for equation in equations:
+        own = len(list(_nested([equation])))
+        belongs = is_whole or fits([equation]) and (_size(equation) <= _LONG or loops([equation]))
+        if run and (not belongs or length + own > most):
+            yield run, length >= _FEWEST
+            run, length = [], 0
+        if belongs and own <= most:
+            run, length = [*run, equation], length + own
         else:
-            yield from (([equation], False) for equation in run)
+            yield [equation], False
+    if run:
+        yield run, length >= _FEWEST
 
 
-def _evaluate(program: ClosedJaxpr, args: Sequence) -> list:
+def _evaluate(most: float, program: ClosedJaxpr, args: Sequence) -> list:
     whole = program.jaxpr
     values = dict(zip([*whole.constvars, *whole.invars], [*program.consts, *args], strict=True))
     reads = [*(equation.invars for equation in whole.eqns), whole.outvars]
@@ -119,13 +122,13 @@ def _evaluate(program: ClosedJaxpr, args: Sequence) -> list:
         return values[atom] if isinstance(atom, Var) else atom.val
 
     stop = 0
-    for run, is_kernel in _runs(whole.eqns):
+    for run, is_kernel in _runs(most, whole.eqns):
         stop += len(run)
         wanted = [v for equation in run for v in equation.outvars if last_use.get(v, 0) >= stop]
         if not wanted and not any(equation.effects for equation in run):
             continue
-        if not fits(run):
-            run = [_with_kernels(run[0], list(map(read, run[0].invars)))]
+        if not is_kernel and len(run) == 1:
+            run = [_with_kernels(most, run[0], list(map(read, run[0].invars)))]
         used = (atom for equation in run for atom in equation.invars if isinstance(atom, Var))
         given = {v: values[v] for v in used if v in values}
         given = {v: x if np.size(x) else np.zeros(x.shape, x.dtype) for v, x in given.items()}
@@ -139,10 +142,10 @@ def _evaluate(program: ClosedJaxpr, args: Sequence) -> list:
     return list(map(read, whole.outvars))
 
 
-def _with_kernels(equation: JaxprEqn, args: list) -> JaxprEqn:
+def _with_kernels(most: float, equation: JaxprEqn, args: list) -> JaxprEqn:
     """A loop, a branch or a call with kernels inside it, to which its constants are passed on."""
     name = equation.primitive.name
-    if name not in _BODIES:
+    if name not in _BODIES or len(list(_nested([equation]))) < _FEWEST:
         return equation
     # What a loop carries is no constant, whatever it starts from.
     count = {"while": len(args) - len(equation.outvars), "scan": 0}.get(name, len(args))
@@ -152,7 +155,9 @@ def _with_kernels(equation: JaxprEqn, args: list) -> JaxprEqn:
         def run(*own: Any) -> list:
             pairs = zip(own, known[len(known) - len(own) :], strict=True)
             return _evaluate(
-                body, [x if k is None or isinstance(k, jax.core.Tracer) else k for x, k in pairs]
+                most,
+                body,
+                [x if k is None or isinstance(k, jax.core.Tracer) else k for x, k in pairs],
             )
 
         return jax.make_jaxpr(run)(*body.in_avals)
