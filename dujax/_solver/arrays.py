@@ -1,6 +1,7 @@
 """Array helpers. On short rows they compare all pairs, which a kernel can do."""
 
 import functools
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -10,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 SHORT, MODEST = 48, 128
-"""Up to these lengths, comparing all pairs is the fastest way, and then still worth a kernel."""
+"""Up to the first length all pairs are compared at once, and up to the second in a loop."""
 
 LIBRARY_SUM = 4000
 """XLA hands a reduction of more floats to a library, which a kernel cannot call."""
@@ -124,8 +125,17 @@ def largest(sizes: Float[Array, " n"]) -> tuple[Array, Array]:
 def ranks(keys: Float[Array, " n"]) -> Int[Array, " n"]:
     """Each key's place in sorted order, from all pairs. Equal keys keep their order."""
     index = np.arange(len(keys), dtype=np.int32)
-    before = (keys < keys[:, None]) | ((keys == keys[:, None]) & (index < index[:, None]))
-    return before.sum(1, dtype=jnp.int32)
+
+    def follows(key: Array, place: Rows) -> Array:
+        return ((key < keys) | (key == keys) & (place < index)).astype(jnp.int32)
+
+    if len(keys) <= SHORT:
+        return follows(keys[:, None], index[:, None]).sum(0, dtype=jnp.int32)
+    return _for_each(index, lambda i, counts: counts + follows(at(keys, i), i))
+
+
+def _for_each(index: np.ndarray, step: Callable[[Array, Array], Array]) -> Int[Array, " n"]:
+    return lax.fori_loop(np.int32(0), np.int32(len(index)), step, jnp.zeros_like(index))
 
 
 def top(sizes: Float[Array, " n"], count: int) -> Bool[Array, "count n"]:
@@ -145,8 +155,11 @@ def sort(keys: Float[Array, " n"], *others: Array) -> Float[Array, "rows n"]:
     """The sorted keys, and `others` in the same order, as rows."""
     if len(keys) > MODEST:
         return jnp.stack(lax.sort((keys, *others), is_stable=False))
-    index = np.arange(len(keys), dtype=np.int32)
-    order = jnp.where(ranks(keys) == index[:, None], index, 0).sum(1, dtype=jnp.int32)
+    index, places = np.arange(len(keys), dtype=np.int32), ranks(keys)
+    if len(keys) <= SHORT:
+        order = jnp.where(places == index[:, None], index, 0).sum(1, dtype=jnp.int32)
+    else:
+        order = _for_each(index, lambda i, order: written(order, at(places, i), at(index, i)))
     return at(jnp.stack([keys, *others]), order, 1)
 
 

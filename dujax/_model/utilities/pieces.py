@@ -27,7 +27,13 @@ class Pieces(NamedTuple):
         infinity = jnp.full(1, jnp.inf, self.knots.dtype)
         low, high = jnp.append(-infinity, self.knots), jnp.append(self.knots, infinity)
         runs = clip(x[..., None], low, high) - clip(self.origin, low, high)
-        return self.offset + (runs * self.slopes).sum(-1)
+        terms = runs * self.slopes
+        # XLA fuses a few additions, but would hand a batch of short sums to a slow library.
+        return (
+            sum(jnp.unstack(terms, axis=-1), self.offset)
+            if len(low) <= 8
+            else self.offset + terms.sum(-1)
+        )
 
     def slope(self, x: Float[Array, "*shape"], *, left: bool = False) -> Float[Array, "*shape"]:
         """The slope just right of `x`, or just left of it."""

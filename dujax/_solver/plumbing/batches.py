@@ -6,6 +6,7 @@ each search runs by itself, while the stages around it are vectorised. Other dev
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -34,12 +35,7 @@ _in_lockstep = jax.make_user_context(False)
 def one_by_one(fn: Callable[..., Result], *args: Any) -> Result:
     """`fn(*args)`, which under `vmap` on a CPU is a loop over the lanes."""
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-    run, on_cpu = (
-        jaxpr_as_fun(traced),
-        functools.partial(
-            kernels.in_kernels, float(__import__("os").environ.get("MOST", "inf")), traced
-        ),
-    )
+    run, on_cpu = jaxpr_as_fun(traced), functools.partial(kernels.in_kernels, traced)
 
     @jax.custom_batching.custom_vmap
     def single(*leaves: Array) -> list:
@@ -50,10 +46,9 @@ def one_by_one(fn: Callable[..., Result], *args: Any) -> Result:
         lane, rows = of_some(run, leaves, batched)
         if _in_lockstep.value:
             results = jax.vmap(lane)(*rows)
-        elif kernels.fits(traced.eqns):
-            results = kernels.in_kernels(
-                float("inf"), jax.make_jaxpr(lambda: lax.map(lambda row: lane(*row), rows))()
-            )
+        elif kernels.is_one(traced):
+            loop = jax.make_jaxpr(lambda: lax.map(lambda row: lane(*row), rows))()
+            results = kernels.in_kernels(loop, most=math.inf)
         else:
             lane, rows = of_some(on_cpu, leaves, batched)
             results = lax.map(lambda row: lane(*row), rows)

@@ -31,8 +31,9 @@ from ..arrays import LIBRARY_SUM
 
 Result = TypeVar("Result")
 
-_FEWEST = 12
-"""A shorter run of operations is about one fusion already."""
+_FEWEST, _MOST, _MOST_IN_BATCH = 12, 1500, 3000
+"""The operations in a kernel. Fewer are about one fusion already. LLVM's time grows faster than a
+kernel's length, and each kernel has one thread of it, so only a batch repays a long one."""
 
 _LONG = 1000
 """Outside a loop, a kernel gains nothing on a longer array, and would copy it to change it."""
@@ -56,8 +57,8 @@ def while_loop(
     )
 
 
-def in_kernels(most: float, program: ClosedJaxpr, *args: Any) -> list:
-    """The results of a program that calls no user's function. This cannot be batched."""
+def in_kernels(program: ClosedJaxpr, *args: Any, most: float = _MOST) -> list:
+    """Run a program that calls no user's function. The result cannot be batched."""
     if not _IS_TESTED:
         return jaxpr_as_fun(program)(*args)
     # XLA shares large operations out among threads, which a kernel cannot do, but not in a branch.
@@ -68,7 +69,12 @@ def in_kernels(most: float, program: ClosedJaxpr, *args: Any) -> list:
     )
 
 
-def fits(equations: Sequence[JaxprEqn]) -> bool:
+def is_one(program: ClosedJaxpr) -> bool:
+    """Whether a loop over many runs of this program should be a single kernel."""
+    return _fits(program.eqns) and _length(program.eqns) <= _MOST_IN_BATCH
+
+
+def _fits(equations: Sequence[JaxprEqn]) -> bool:
     """Whether one kernel can hold all these, which it cannot if XLA would call a library."""
     for equation in _nested(equations):
         name = equation.primitive.name
@@ -87,6 +93,10 @@ def _nested(equations: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
             yield from _nested(inner.eqns)
 
 
+def _length(equations: Sequence[JaxprEqn]) -> int:
+    return sum(1 for _ in _nested(equations))
+
+
 def _size(equation: JaxprEqn) -> int:
     return max(cast(Any, atom.aval).size for atom in (*equation.invars, *equation.outvars))
 
@@ -97,10 +107,11 @@ def _runs(most: float, equations: Sequence[JaxprEqn]) -> Iterator[tuple[list[Jax
     def loops(some: Sequence[JaxprEqn]) -> bool:
         return any(equation.primitive.name in ("while", "scan") for equation in _nested(some))
 
-    is_whole, run, length = fits(equations) and loops(equations), [], 0
+    is_whole = _fits(equations) and loops(equations) and _length(equations) <= most
+    run, length = [], 0
     for equation in equations:
-        own = len(list(_nested([equation])))
-        belongs = is_whole or fits([equation]) and (_size(equation) <= _LONG or loops([equation]))
+        own = _length([equation])
+        belongs = is_whole or _fits([equation]) and (_size(equation) <= _LONG or loops([equation]))
         if run and (not belongs or length + own > most):
             yield run, length >= _FEWEST
             run, length = [], 0
@@ -145,7 +156,7 @@ def _evaluate(most: float, program: ClosedJaxpr, args: Sequence) -> list:
 def _with_kernels(most: float, equation: JaxprEqn, args: list) -> JaxprEqn:
     """A loop, a branch or a call with kernels inside it, to which its constants are passed on."""
     name = equation.primitive.name
-    if name not in _BODIES or len(list(_nested([equation]))) < _FEWEST:
+    if name not in _BODIES or _length([equation]) < _FEWEST:
         return equation
     # What a loop carries is no constant, whatever it starts from.
     count = {"while": len(args) - len(equation.outvars), "scan": 0}.get(name, len(args))
