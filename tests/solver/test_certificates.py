@@ -107,7 +107,6 @@ def test_a_value_past_its_bound_is_not_certified(monkeypatch):
     "name",
     ["worst-ramp-glue-floored", "best-signed_steps-mean-free", "worst-tiers-percentiles-floored"],
 )
-@pytest.mark.usefixtures("full_compiler")
 def test_a_short_soak(name):
     (family,) = (family for family in _families.LINEAR if family.name == name)
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):

@@ -14,6 +14,7 @@ def test_old_kinds_are_freed(monkeypatch):
     cache = functools.lru_cache(**compiled._program.cache_parameters())
     monkeypatch.setattr(compiled, "_program", cache(compiled._program.__wrapped__))
     x, traced = jnp.ones(()), []
+    gc.freeze()  # Or each collection would visit all that the earlier tests have traced.
 
     def scale(x, kind):
         traced.append(kind)

@@ -82,7 +82,8 @@ def _pins(cells: Concave, tau: Array) -> Bool[Array, "3 cells"]:
         means = (cells.masses * cells.levels(at - tau * own, at + tau * (cells.rates - own))).sum(
             -1
         )
-        return jnp.where(np.array([[True], [False], [False]]), means <= 0, means < 0)
+        # Where the mean stays 0 over a range of ℓ, all pins must be read at the same end of it.
+        return means <= 0
 
     def halve(_: Array, bracket: Array) -> Array:
         middle = bracket[0] + (bracket[1] - bracket[0]) // 2
@@ -164,6 +165,8 @@ def solve(cells: Concave, start: Array) -> Solved:
     spare = 1 - now.fixed - tau**2 * now.spread
     value = (cells.weights * cells.payoffs(now.levels)).sum()
     fits = (now.mean <= _MISS) & (spare >= -_MISS)
+    # Should the pins contradict each other, these levels are no law and prove nothing.
+    is_sound = (cells.masses * now.levels).sum() <= now.mean + 1e-9 * (1 + abs(spare))
     linear, quadratic = jnp.maximum(now.linear, 0), 0.5 / tau
     bound = jnp.where(
         fits,
@@ -174,8 +177,8 @@ def solve(cells: Concave, start: Array) -> Solved:
     return Solved(
         now.levels,
         jnp.stack([linear, quadratic]),
-        jnp.where(fits, value, -jnp.inf),
-        jnp.where(is_empty, -jnp.inf, bound),
+        jnp.where(fits & is_sound, value, -jnp.inf),
+        jnp.where(is_sound, jnp.where(is_empty, -jnp.inf, bound), jnp.inf),
     )
 
 

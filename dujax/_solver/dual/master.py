@@ -234,5 +234,5 @@ def _simplex(columns: Array, basis: Array, inverse: Array, is_stale: Array) -> t
         is_blocked = (gain > 1e-12) & (rate == 0)
         return basis, inverse, duals, is_blocked, pivots + 1, moves | is_fresh
 
-    state = basis, inverse, jnp.zeros(len(rows)), np.False_, np.int32(0), np.True_
+    state = basis, inverse, jnp.zeros(len(rows)), jnp.bool(False), jnp.int32(0), jnp.bool(True)
     return while_loop(lambda state: state[-1], pivot, state)[:4]
