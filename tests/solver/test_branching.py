@@ -15,6 +15,7 @@ from dujax._solver.branching import splits
 from dujax._solver.dual.corridor import Corridor
 from tests.solver.problems import (
     STANDARD,
+    assert_solved,
     assert_sound,
     blend,
     by_three_points,
@@ -132,3 +133,21 @@ def test_a_split_loses_no_law_and_keeps_each_cells_reference():
         kept = list(filter(holds, jax.device_get(both)))
         assert kept
         cells = kept[0]
+
+
+@pytest.mark.parametrize("rate", [14.0, 14.1, 14.2])
+def test_neither_zero_prices_nor_neighbouring_paths_stall_the_search(rate):
+    """The ladder gives the truth, and a subclass with no known trend goes to branching."""
+    knots = [-0.715851, -0.446107, 0.381936, 0.381954, 0.498423, 0.708905]
+    credit = utilities.PiecewiseLinear(knots, [0, 70.77, 0, 410597.6, 0, rate, 0], -29.5)
+    reported = distortions.Percentiles([0.05764, 0.176693, 0.672853], [0.07468, 0.89385, 0.03147])
+    truth = dujax.worst_case(credit, reported, STANDARD).value
+    found = dujax.worst_case(_Undeclared(credit), reported, STANDARD, max_steps=50)
+    assert_solved(found, float(truth))
+
+
+class _Undeclared(utilities.AbstractUtility):
+    base: utilities.AbstractUtility
+
+    def pieces(self):
+        return self.base.pieces()

@@ -88,7 +88,10 @@ def choose(
         )
 
     cost = on_both_sides(jnp.where(is_below, 1, -1) * (gain - weight * lattice.values[0] + price))
-    apart = on_both_sides((mass + weight) * jnp.arcsinh(levels) - area)
+    # Paths on neighbouring points of the lattice lie apart only around a level between them.
+    heights = jnp.arcsinh(levels)
+    heights += jnp.minimum(jnp.diff(heights, append=heights[-1:]), 1) / 2
+    apart = on_both_sides((mass + weight) * heights - area)
     rises = jnp.diff(lattice.values[0], append=lattice.values[0, -1:])
     claims = _claims(sums[0, 0], sums[1, 0], crossings, shares, jnp.sign(rises))
     worth = jnp.where(is_stalled, 0, cost) + _TIE * apart * (claims + _TIE)

@@ -168,7 +168,8 @@ def advance(tables: Tables, master: Master, oracle: Oracle, accuracy: Array) -> 
     gains = (raises | (master.bound - lowest > _PROGRESS * gap)) & ~is_blocked
     share = jnp.where(lowest < HUGE, _SMOOTHING, 0)
     # The best multipliers may lie on the edge themselves, and then hold no query off it.
-    is_outside = (bound - lowest > 100 * gap) & ~gains
+    # A path found there may be a ray, which cuts nothing off.
+    is_outside = ((bound - lowest > 100 * gap) | (column[-1] == 0)) & ~gains
     inwards = jnp.where(is_outside, jnp.clip(lowest - duals[-1], 0, share), 0)
     following = share * centre + (1 - share) * duals[:-1] + inwards * tables.guess
     following = targets.allowed(tables, following)
