@@ -105,9 +105,8 @@ def _narrowed(x: Array, dtype: np.dtype) -> Array:
 def _is_infinite(problem: Problem, context: Context, best: Incumbent, bound: Array) -> Array:
     """Whether growth says so, or the value is huge, or a tail that no fact holds pays for ever."""
     is_infinite = context.ends.is_unbounded | (best.value >= HUGE)
-    if (
-        problem.order
-    ):  # Both tails are held, and a caller of the value alone need not build the law.
+    # Moments hold both tails, and a caller of the value alone then need not build the law.
+    if problem.order:
         return is_infinite
     masses, levels = best.law
     is_far = (levels * np.array([[-1], [1]]) >= REMOTE) & (masses > 1e-15)

@@ -64,9 +64,8 @@ def _search_dual(tables: Tables, cells: corridor.Corridor) -> Found:
     aim = aim if relaxation.has_lattice(tables) else _AIM
     box = jnp.zeros((2, 2)) if tables.intervals is None else tables.intervals.box
     mixed = (len(tables.guess) + 1) * len(cells.masses)
-    none = Incumbent.none(
-        polish.steps(tables, cells) if tables.route.is_ordered else mixed, tables.guess
-    )
+    steps = polish.steps(tables, cells) if tables.route.is_ordered else mixed
+    none = Incumbent.none(steps, tables.guess)
     paths = jnp.zeros((branches * master.memory(len(tables.guess)), len(cells.masses)))
     remembered = tree.REMEMBERED if tables.route.is_ordered else 2
 

@@ -58,9 +58,8 @@ class Staircase(NamedTuple):
             before = jnp.where(np.tri(size, k=-1, dtype=bool), levels, -jnp.inf).max(1)
         else:
             before = jnp.append(-jnp.inf, lax.cummax(levels)[:-1])
-        opens = ((levels if floors is None else jnp.minimum(levels, floors)) > before).astype(
-            jnp.int32
-        )
+        floors = levels if floors is None else jnp.minimum(levels, floors)
+        opens = (floors > before).astype(jnp.int32)
         slots = jnp.maximum(running(opens)[1:] - 1, 0).astype(jnp.int32)
         if size <= MODEST:
             highest = jnp.maximum(before, levels)

@@ -84,7 +84,7 @@ class Accuracy(NamedTuple):
     """What a tolerance is multiplied by, at least."""
 
 
-class Pieces(NamedTuple):
+class Polynomials(NamedTuple):
     """Some of the pieces, along the last axes."""
 
     start: Array
@@ -135,11 +135,11 @@ class Tables(eqx.Module):
         return len(self.coefficients) - 1
 
     @property
-    def pieces(self) -> Pieces:
-        return Pieces(self.knots[:-1], self.knots[1:], self.coefficients)
+    def pieces(self) -> Polynomials:
+        return Polynomials(self.knots[:-1], self.knots[1:], self.coefficients)
 
-    def pieces_at(self, index: Array) -> Pieces:
-        return Pieces(*(at(part, index, part.ndim - 1) for part in self.pieces))
+    def pieces_at(self, index: Array) -> Polynomials:
+        return Polynomials(*(at(part, index, part.ndim - 1) for part in self.pieces))
 
     def is_jump(self, low: Array, high: Array) -> Bool[Array, "..."]:
         """Whether no level may lie strictly between these two."""

@@ -1,5 +1,6 @@
 """Continuous piecewise-linear functions, and sums of jumps."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -28,12 +29,10 @@ class Pieces(NamedTuple):
         low, high = jnp.append(-infinity, self.knots), jnp.append(self.knots, infinity)
         runs = clip(x[..., None], low, high) - clip(self.origin, low, high)
         terms = runs * self.slopes
+        if len(low) > 8:
+            return self.offset + terms.sum(-1)
         # XLA fuses a few additions, but would hand a batch of short sums to a slow library.
-        return (
-            sum(jnp.unstack(terms, axis=-1), self.offset)
-            if len(low) <= 8
-            else self.offset + terms.sum(-1)
-        )
+        return self.offset + functools.reduce(jnp.add, jnp.unstack(terms, axis=-1))
 
     def slope(self, x: Float[Array, "*shape"], *, left: bool = False) -> Float[Array, "*shape"]:
         """The slope just right of `x`, or just left of it."""

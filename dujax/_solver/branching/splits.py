@@ -37,6 +37,12 @@ class Split(NamedTuple):
     """All that the paths claim over their mixed law. It is negative if they do not cross."""
 
 
+def _mixture(solved: Master) -> tuple[Float[Array, " paths"], Float[Array, "paths cells"]]:
+    """A path that only carries an escape crosses nothing, so the heaviest stands in for it."""
+    shares, paths = solved.mixture()
+    return shares, jnp.where(shares[:, None] > 1e-30, paths, at(paths, argmax(shares)[1]))
+
+
 def choose(
     tables: Tables, cells: Corridor, lattice: Lattice, solved: Master, is_stalled: Array
 ) -> Split:
@@ -45,9 +51,7 @@ def choose(
     Where bending costs nothing, or has stopped lowering the bound, it is the point at which the
     paths lie furthest apart and claim most.
     """
-    shares, paths = solved.mixture()
-    # A path that only carries an escape crosses nothing.
-    paths = jnp.where(shares[:, None] > 1e-30, paths, at(paths, argmax(shares)[1]))
+    shares, paths = _mixture(solved)
     # Empty cells come last, and follow the last real one.
     paths = jnp.where(cells.masses + cells.weights > 0, paths, paths.max(1, keepdims=True))
     count, levels = len(lattice.values) - 1, lattice.levels
@@ -160,8 +164,7 @@ def half(
     cells: Corridor, solved: Master, split: Split, is_above: Array
 ) -> tuple[Corridor, Float[Array, "paths cells"]]:
     """The corridor above the split's point or below it, and the master's paths on its cells."""
-    shares, mixed = solved.mixture()
-    mixed = jnp.where(shares[:, None] > 1e-30, mixed, at(mixed, argmax(shares)[1]))
+    _, mixed = _mixture(solved)
     slot = np.arange(len(cells.masses) + 1, dtype=np.int32)
     rows = jnp.vstack([*cells[:5], mixed.min(0), mixed.max(0), cells.references, solved.met])
     rows = jnp.where(
@@ -180,7 +183,10 @@ def half(
 
 
 def _forget(rows: Float[Array, "fields cells"]) -> Array:
-    """Join two neighbours with one owner. Limits that the mixture does not touch go first."""
+    """Join two neighbours with one owner. Limits that the mixture does not touch go first.
+
+    The rows after the first four are carried over from the neighbour that is not empty.
+    """
     masses, weights, low, high, owners, least, most = rows[:7]
     sizes, squash = masses + weights, lambda z: z / (1 + abs(z))
     lost = sizes[:-1] * jnp.diff(squash(high)) + sizes[1:] * jnp.diff(squash(low))

@@ -26,9 +26,8 @@ def in_order(tables: Tables, best: Incumbent) -> Incumbent:
         levels = _without_twins(tables, masses, levels)
     steps, masses = _sorted(masses, levels)
     reach = steps - _SAME_LEVEL * (1 + abs(steps))
-    law = Staircase(masses, steps).merged(
-        jnp.maximum(reach, at(tables.knots, tables.piece_of(steps)))
-    )
+    starts = at(tables.knots, tables.piece_of(steps))
+    law = Staircase(masses, steps).merged(jnp.maximum(reach, starts))
     if not is_continuous:
         return best._replace(law=law)
     # Few cells are divided among several levels.

@@ -74,10 +74,8 @@ def converge(
         stops = is_still | ~(error <= jnp.maximum(2 * before, _LARGE_ERROR))
         stops |= (count == 0) & (judged.claimed < bar)
         now, is_still, is_excused = lax.cond(stops, lambda: (now, stops, stops), move)
-        count, error = (
-            jnp.where(stops, _MOST_STEPS, count + 1),
-            jnp.where(is_excused, jnp.inf, error),
-        )
+        count = jnp.where(stops, _MOST_STEPS, count + 1)
+        error = jnp.where(is_excused, jnp.inf, error)
         return count, now, is_still, error, incumbents.better(judged.incumbent, best)
 
     state = jnp.int32(0), first, jnp.zeros((), bool), jnp.full((), jnp.inf), best

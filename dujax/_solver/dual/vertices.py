@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from ..arrays import argmax, pick
-from ..tables import REMOTE, Pieces, Tables, horner
+from ..tables import REMOTE, Polynomials, Tables, horner
 from .corridor import Corridor, Path, totals
 from .summits import highest
 
@@ -34,7 +34,7 @@ _BLOCK = 128
 def best_path(tables: Tables, cells: Corridor, multipliers: Array) -> tuple[Array, Path]:
     """The highest Σ weight · U - mass · λ·f, or -inf if some cell has no level, and its path."""
     if len(cells.masses) * len(tables.knots) <= _FEW_PAIRS:
-        pieces = Pieces(*(part[..., None] for part in tables.pieces))
+        pieces = Polynomials(*(part[..., None] for part in tables.pieces))
         gains, chosen, levels = argmax(*_summit(tables, cells, multipliers, pieces), axis=0)
         pieces = tables.pieces_at(chosen)
     else:
@@ -74,7 +74,7 @@ def _by_cell(tables: Tables, cells: Corridor, multipliers: Array) -> Int[Array, 
             )
             for part in tables.pieces
         )
-        return _summit(tables, columns, multipliers, Pieces(*pieces))[0]
+        return _summit(tables, columns, multipliers, Polynomials(*pieces))[0]
 
     found = _highest(gains_on, jnp.int32(0), _last_piece(tables) // size, (len(cells.masses), size))
     _, lane, chunk = argmax(*found)
@@ -131,7 +131,7 @@ def _windows(tables: Tables, blocks: Corridor, multipliers: Array) -> tuple[Arra
 
 
 def _summit(
-    tables: Tables, cells: Corridor, multipliers: Array, piece: Pieces
+    tables: Tables, cells: Corridor, multipliers: Array, piece: Polynomials
 ) -> tuple[Array, Array]:
     """Each cell's highest gain on a piece, and its level."""
     origin, terms, count = piece.origin, tables.degree + 1, piece.coefficients.shape[1] - 1
