@@ -22,8 +22,9 @@ import dujax
 from benchmarks._families import CURVED, LINEAR, Draw, Family, Statement, draw
 from dujax import distortions, utilities
 
-RESTATED = 1000
-"""So many problems of a piecewise-linear family are also stated for another, slower route."""
+RESTATED, _FEWEST_RESTATED = 0.02, 1000
+"""The share of a piecewise-linear family that is also stated for another route, which is slower,
+and the least number of problems."""
 
 _BATCH = 500
 
@@ -139,7 +140,7 @@ def faults(
 
 
 def soak(
-    family: Family, count: int, seed: int, is_curved: bool, restated: int = RESTATED
+    family: Family, count: int, seed: int, is_curved: bool, restated: float = RESTATED
 ) -> tuple[Counter, Counter]:
     """How many solves were made and how many ended uncertified; and how often each fault showed."""
     rng = np.random.default_rng([seed, *family.name.encode()])
@@ -150,8 +151,9 @@ def soak(
     tally.update(solves=0 if is_curved and family.restatement else len(ours.value))
     tally.update(uncertified=int((~ours.certified).sum()))
     checks = [] if is_curved and family.restatement else [("other units", solve, len(draws.unit))]
-    if family.restatement:
-        size = len(draws.unit) if is_curved else min(restated, len(draws.unit))
+    if family.restatement and (is_curved or restated):
+        share = 1 if is_curved else restated
+        size = min(max(int(share * len(draws.unit)), _FEWEST_RESTATED), len(draws.unit))
         checks.append((family.restatement, solver(family, family.restatement), size))
     if family.wider:
         checks.append(("fewer facts", solver(family._replace(facts=family.wider)), len(draws.unit)))

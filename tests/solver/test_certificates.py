@@ -107,7 +107,17 @@ def test_a_value_past_its_bound_is_not_certified(monkeypatch):
     "name",
     ["worst-ramp-glue-floored", "best-signed_steps-mean-free", "worst-tiers-percentiles-floored"],
 )
+@pytest.mark.usefixtures("full_compiler")
 def test_a_short_soak(name):
+    _assert_no_fault(name)
+
+
+def test_a_short_soak_without_the_optimiser():
+    """As outside `jit`. Unfused arithmetic leaves exact ties among the pins of a crossing."""
+    _assert_no_fault("worst-ramp-glue-floored")
+
+
+def _assert_no_fault(name):
     (family,) = (family for family in _families.LINEAR if family.name == name)
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         tally, faults = soak(family, 1000, seed=1, is_curved=False, restated=0)

@@ -1,5 +1,6 @@
 """The best nondecreasing path, against a plain recurrence and against listing every path."""
 
+import functools
 import itertools
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 from dujax._solver.dual.paths import best_path
+from dujax._solver.plumbing.batches import one_by_one
 
 
 def _gain(cell, point):
@@ -20,7 +22,7 @@ def _best_path(cells, points, used):
         jnp.int32
     )
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):  # As in a solve.
-        return best_path(_gain, cells[:2], points[:2], ranges)
+        return one_by_one(functools.partial(best_path, _gain), cells[:2], points[:2], ranges)
 
 
 def _draw(seed, count, size):

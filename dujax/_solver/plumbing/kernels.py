@@ -160,16 +160,14 @@ def _with_kernels(most: float, equation: JaxprEqn, args: list) -> JaxprEqn:
         return equation
     # What a loop carries is no constant, whatever it starts from.
     count = {"while": len(args) - len(equation.outvars), "scan": 0}.get(name, len(args))
-    known = [x if i < count else None for i, x in enumerate(args)]
+    known = [
+        None if i >= count or isinstance(x, jax.core.Tracer) else x for i, x in enumerate(args)
+    ]
 
     def rebuilt(body: ClosedJaxpr) -> ClosedJaxpr:
         def run(*own: Any) -> list:
             pairs = zip(own, known[len(known) - len(own) :], strict=True)
-            return _evaluate(
-                most,
-                body,
-                [x if k is None or isinstance(k, jax.core.Tracer) else k for x, k in pairs],
-            )
+            return _evaluate(most, body, [x if fixed is None else fixed for x, fixed in pairs])
 
         return jax.make_jaxpr(run)(*body.in_avals)
 
