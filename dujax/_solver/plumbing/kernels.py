@@ -7,8 +7,10 @@ operations that a kernel can hold. They change no result, and a compiler that do
 ignores them. The same goes for that of `while_loop`.
 """
 
+import functools
+import weakref
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.core
@@ -71,47 +73,53 @@ def in_kernels(program: ClosedJaxpr, *args: Any, most: float = _MOST) -> list:
 
 def is_one(program: ClosedJaxpr) -> bool:
     """Whether a loop over many runs of this program should be a single kernel."""
-    return _fits(program.eqns) and _length(program.eqns) <= _MOST_IN_BATCH
+    whole = _survey(program.jaxpr)
+    return whole.fits and whole.length <= _MOST_IN_BATCH
 
 
-def _fits(equations: Sequence[JaxprEqn]) -> bool:
-    """Whether one kernel can hold all these, which it cannot if XLA would call a library."""
-    for equation in _nested(equations):
-        name = equation.primitive.name
-        is_large_sum = name in ("reduce_sum", "reduce_max", "reduce_min") and (
-            _size(equation) > LIBRARY_SUM and cast(Any, equation.invars[0].aval).dtype.kind == "f"
-        )
-        if is_large_sum or name.startswith(("sort", "scatter", "top_k", "dot", "debug")):
-            return False
-    return True
+class _Survey(NamedTuple):
+    """Of some operations, with all those inside them."""
+
+    length: int = 0
+    fits: bool = True
+    """Whether one kernel can hold them, which it cannot if XLA would call a library."""
+    loops: bool = False
+
+    def join(self, other: "_Survey") -> "_Survey":
+        length = self.length + other.length
+        return _Survey(length, self.fits and other.fits, self.loops or other.loops)
 
 
-def _nested(equations: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
-    for equation in equations:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from _nested(inner.eqns)
+_surveys: weakref.WeakKeyDictionary[Jaxpr, _Survey] = weakref.WeakKeyDictionary()
 
 
-def _length(equations: Sequence[JaxprEqn]) -> int:
-    return sum(1 for _ in _nested(equations))
+def _survey(jaxpr: Jaxpr) -> _Survey:
+    if jaxpr not in _surveys:
+        _surveys[jaxpr] = functools.reduce(_Survey.join, map(_survey_of, jaxpr.eqns), _Survey())
+    return _surveys[jaxpr]
+
+
+def _survey_of(equation: JaxprEqn) -> _Survey:
+    name = equation.primitive.name
+    is_large_sum = name in ("reduce_sum", "reduce_max", "reduce_min") and (
+        _size(equation) > LIBRARY_SUM and cast(Any, equation.invars[0].aval).dtype.kind == "f"
+    )
+    is_library = is_large_sum or name.startswith(("sort", "scatter", "top_k", "dot", "debug"))
+    own = _Survey(1, not is_library, name in ("while", "scan"))
+    return functools.reduce(_Survey.join, map(_survey, jaxprs_in_params(equation.params)), own)
 
 
 def _size(equation: JaxprEqn) -> int:
     return max(cast(Any, atom.aval).size for atom in (*equation.invars, *equation.outvars))
 
 
-def _runs(most: float, equations: Sequence[JaxprEqn]) -> Iterator[tuple[list[JaxprEqn], bool]]:
+def _runs(most: float, jaxpr: Jaxpr) -> Iterator[tuple[list[JaxprEqn], bool]]:
     """The equations in order, in runs, and whether each run is to be a kernel."""
-
-    def loops(some: Sequence[JaxprEqn]) -> bool:
-        return any(equation.primitive.name in ("while", "scan") for equation in _nested(some))
-
-    is_whole = _fits(equations) and loops(equations) and _length(equations) <= most
-    run, length = [], 0
-    for equation in equations:
-        own = _length([equation])
-        belongs = is_whole or _fits([equation]) and (_size(equation) <= _LONG or loops([equation]))
+    whole, run, length = _survey(jaxpr), [], 0
+    is_whole = whole.fits and whole.loops and whole.length <= most
+    for equation in jaxpr.eqns:
+        own, fits, loops = _survey_of(equation)
+        belongs = is_whole or fits and (loops or _size(equation) <= _LONG)
         if run and (not belongs or length + own > most):
             yield run, length >= _FEWEST
             run, length = [], 0
@@ -133,7 +141,7 @@ def _evaluate(most: float, program: ClosedJaxpr, args: Sequence) -> list:
         return values[atom] if isinstance(atom, Var) else atom.val
 
     stop = 0
-    for run, is_kernel in _runs(most, whole.eqns):
+    for run, is_kernel in _runs(most, whole):
         stop += len(run)
         wanted = [v for equation in run for v in equation.outvars if last_use.get(v, 0) >= stop]
         if not wanted and not any(equation.effects for equation in run):
@@ -156,7 +164,7 @@ def _evaluate(most: float, program: ClosedJaxpr, args: Sequence) -> list:
 def _with_kernels(most: float, equation: JaxprEqn, args: list) -> JaxprEqn:
     """A loop, a branch or a call with kernels inside it, to which its constants are passed on."""
     name = equation.primitive.name
-    if name not in _BODIES or _length([equation]) < _FEWEST:
+    if name not in _BODIES or _survey_of(equation).length < _FEWEST:
         return equation
     # What a loop carries is no constant, whatever it starts from.
     count = {"while": len(args) - len(equation.outvars), "scan": 0}.get(name, len(args))
