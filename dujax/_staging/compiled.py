@@ -1,7 +1,8 @@
 """Keep the most recently used programs compiled, and let JAX free the others."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -52,12 +53,20 @@ def _options(effort: int) -> dict[str, Any]:
     return {"xla_backend_optimization_level": effort, "xla_disable_hlo_passes": idle, **older}
 
 
+@contextlib.contextmanager
+def without_debugging() -> Iterator[None]:
+    """For code that must be compiled, and that uses infinities and NaN on purpose."""
+    with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
 def call(fn: Callable[..., Output], *args: Any) -> Output:
     """`fn(*args)`, compiled. Leaves that are not arrays are static."""
     program, arrays = _find(fn, args)
     return program.anywhere(arrays)
 
 
+@without_debugging()
 def call_alone(fn: Callable[..., Output], *args: Any, effort: int = 0) -> Output:
     """`call` outside any transformation, where the wait for the compiler outweighs the run.
 

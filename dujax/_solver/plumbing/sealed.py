@@ -39,11 +39,12 @@ _sealed.multiple_results = True
 
 
 @contextlib.contextmanager
-def _in_float64() -> Iterator[None]:
+def _own_settings() -> Iterator[None]:
     with (
         jax.enable_x64(True),
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
+        _staging.without_debugging(),
     ):
         yield
 
@@ -75,7 +76,7 @@ def _traced(stages: _Stages) -> tuple[Any, Any]:
     def inline(*arrays: Array) -> Any:
         return stages(_inline, *(fenced(x) if eqx.is_inexact_array(x) else x for x in arrays))
 
-    with _in_float64():
+    with _own_settings():
         return jax.make_jaxpr(inline, return_shape=True)(*stages.types)
 
 
@@ -108,7 +109,7 @@ def _prepare(stages: _Stages) -> None:
 
 
 def _run(*args: Array, stages: _Stages, axes: Axes) -> list[Array]:
-    with _in_float64():
+    with _own_settings():
         if axes is None:
             _prepare(stages)
             return jax.tree.leaves(stages(_staging.call_alone, *args))
@@ -166,7 +167,7 @@ def _batch(
 
 @_staging.in_haste()
 def _lower(on_cpu: bool, context: Any, *args: Any, stages: _Stages, axes: Axes) -> Any:
-    with _in_float64():
+    with _own_settings():
         program = _traced(stages)[0]
         batched = functools.partial(in_chunks, program, axes or (), on_cpu)
         compute = jaxpr_as_fun(program) if axes is None else batched
