@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._model.evaluate import of_law
 from .._model.law import Law
-from .arrays import pick
+from .arrays import at, pick
 from .derivatives.implicit import Answer, answer_at
 from .derivatives.structure import identify
 from .derivatives.system import System
@@ -18,7 +18,7 @@ from .describe.assemble import Context, widened
 from .describe.ends import EXPONENT_TOLERANCE
 from .problem import Options, Problem
 from .search import escaping
-from .staircase import Staircase
+from .staircase import Edges, Profile, Staircase
 from .tables import HUGE, REMOTE, Found, Incumbent, Tables
 
 _ROUNDING = 1e-11
@@ -62,6 +62,8 @@ def conclude(
     if problem.is_curved or context.only_law is not None:
         value = system.lagrangian(problem, system.no_shift(problem))
     unseen = functions.unseen * (1 + abs(best.multipliers[problem.order :]).sum())
+    if problem.distortion.is_curved and (tables.route.is_ordered or tables.route.regions > 1):
+        unseen += _beyond_polygon(tables, context, system)
     gap, size = bound + unseen - value, best.size
     tolerance = tables.accuracy.tolerance
     # A law that beats the bound disproves it.
@@ -95,6 +97,22 @@ def conclude(
         system,
     )
     return jax.tree.map(lambda part: _narrowed(part, options.dtype), outcome)
+
+
+def _beyond_polygon(tables: Tables, context: Context, system: System) -> Array:
+    """Twice what the law's jumps could gain under a curved φ over its polygon.
+
+    A split inside a cell holds the bound to the polygon itself, which is off φ by an eighth of the
+    cell's mass times the turn of the density. Of a cell's two turns, the larger may be a corner's.
+    """
+    turns = jnp.pad(jnp.diff(tables.cells.densities), 1, "edge")
+    turns = jnp.where(abs(turns[:-1]) < abs(turns[1:]), turns[:-1], turns[1:])
+    depths = Profile.of(tables.cells.masses, (turns * tables.cells.masses / 8)[None])
+    free = jnp.maximum(system.free_edges, 0)
+    edges = Edges(*(at(part, free) for part in Edges.of(system.law.masses)))
+    losses = at(system.losses, jnp.stack([jnp.maximum(free - 1, 0), free]))
+    below, above = tables.evaluate(context.frame.level(losses))[0]
+    return 2 * jnp.maximum((below - above) * depths.under(edges).densities[0], 0).sum()
 
 
 def _narrowed(x: Array, dtype: np.dtype) -> Array:

@@ -123,6 +123,25 @@ def test_no_law_beats_the_bound_under_a_curved_distortion():
             assert dujax.evaluate(*parts, law) <= solution.bound
 
 
+@pytest.mark.parametrize("power", [1.5, 2.0, 3.0, 4.0])
+def test_branching_allows_for_a_jump_that_earns_more_than_under_the_polygon(power):
+    """Under φ = uᵏ, a mass s below zero earns sᵏ √((1 - s) / s), which peaks at 1 - 1 / 2k."""
+    share = 1 - 0.5 / power
+    truth = share ** (power - 0.5) * np.sqrt(1 - share)
+    problem = polyline([0.0], [-1, 0]), distortions.DualPower(power), STANDARD
+    solution = dujax.worst_case(*problem, tolerance=1e-8, max_steps=60)
+    assert solution.value <= truth * (1 + 1e-9) and truth <= solution.bound <= truth + 1e-5
+
+
+@pytest.mark.parametrize("shift", [-0.375, -0.5, -0.75, -1.0])
+def test_a_crossing_allows_for_a_jump_that_earns_more_than_under_the_polygon(shift):
+    s = np.linspace(1e-3, 0.999, 1_000_001)
+    truth = (special.ndtr(special.ndtri(s) + shift) * np.sqrt((1 - s) / s)).max()
+    problem = utilities.StopLoss(0.0), distortions.Wang(shift), STANDARD
+    solution = dujax.worst_case(*problem, resolution=256)
+    assert solution.value <= truth * (1 + 1e-9) and truth <= solution.bound <= truth + 5e-5
+
+
 class Family(eqx.Module):
     """Several shapes in one, so that they share a compilation."""
 

@@ -2,8 +2,8 @@
 
 A curved φ is replaced by the polygon of its tangents. Where φ is convex or concave between two
 grid points, the curve (u, φ(u)) is a mixture of the polygon's vertices that moves monotonically
-with u. The Lagrangian is linear in that curve, so no law does better under φ than the best one
-under the polygon, whatever the utility. The polygon's error is of second order in the cell width.
+with u. The Lagrangian is linear in that curve, so its maximum under the polygon bounds every law
+under φ, whatever the utility. The polygon's error is of second order in the cell width.
 """
 
 import functools
