@@ -96,6 +96,21 @@ def test_branching_agrees_with_the_ladder():
         assert_solved(dipping, float(rising.value))
 
 
+def test_gradient_in_many_samples_at_order_one_under_branching():
+    """Most mass stays on its sample, where the distance has a kink."""
+    samples = np.sort(np.random.default_rng(0).gamma(4.0, 0.5, 100))
+
+    def value(samples):
+        known = Wasserstein(samples, 0.05, order=1) & Support(0.0, 9.0)
+        utility, distortion = polyline([1.5, 3.0], [0.3, 1, 0.5]), distortions.RVaR(0.5, 0.9)
+        return worst_case(utility, distortion, known, max_steps=40).value
+
+    gradient = jax.grad(value)(samples)
+    np.testing.assert_allclose(gradient[:45], 0, atol=1e-6)  # They have no weight.
+    expected = (value(samples + 0.01) - value(samples - 0.01)) / 0.02
+    assert gradient.sum() == pytest.approx(float(expected), rel=0.02)
+
+
 def test_the_chance_of_passing_a_threshold_moves_the_nearest_mass():
     """A share p of the mass at 1 moves to 3, which uses 4p of the squared radius."""
 

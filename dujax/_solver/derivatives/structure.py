@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..arrays import SHORT, argmax, at, count_below, top
+from ..arrays import SHORT, argmax, at, count_below, running, top
 from ..describe.assemble import Context
 from ..describe.frame import Frame
+from ..dual.relaxation import has_lattice
 from ..problem import Problem
 from ..staircase import Edges, Staircase
 from ..tables import REMOTE, Incumbent, Tables
@@ -16,6 +17,9 @@ from .system import Escape, System, Tails, anchors_of, beside
 
 _ON_CORNER = 1e-9
 """An edge this close to a corner, relative to the nearer end, is pinned to it."""
+
+_ON_REFERENCE = 0.01
+"""So near counts as resting. Pinning a free level by mistake changes no derivative of the value."""
 
 _REAL_JUMP = 0.01
 """In a continuous law, a smaller jump (times the root of the mass beyond it) is the grid's."""
@@ -68,7 +72,7 @@ def identify(
         multipliers,
         binds,
         escape,
-        _nearest(anchors_of(problem), losses, 1.5 * context.frame.grain(losses)),
+        _level_pins(problem, context.frame, tables, law.masses, losses),
         on_kink,
         [function._jumps().passed(losses) for function in problem.functions],
         edge_pins,
@@ -147,6 +151,19 @@ def substitute(coefficients: Float[Array, " n"], shift: Array, stretch: Array) -
         for j in range(1, n + 1)
     )
     return jnp.stack([stretch**j * term for j, term in enumerate(terms, 1)])
+
+
+def _level_pins(
+    problem: Problem, frame: Frame, tables: Tables, masses: Array, losses: Array
+) -> Int[Array, " steps"]:
+    """A fine lattice has no knots on a reference, so levels that rest there only come near it."""
+    reach = 1.5 * frame.grain(losses)
+    if 1 in tables.ball_orders and tables.route.is_fine and has_lattice(tables):
+        cell = count_below(running(tables.cells.masses)[1:-1], running(masses)[1:] - masses / 2)
+        own = at(tables.cells.references[np.equal(tables.ball_orders, 1)], cell, 1)
+        rests = (abs(frame.level(losses) - own) <= _ON_REFERENCE).any(0)
+        reach = jnp.where(rests, 2 * _ON_REFERENCE * frame.scale, reach)
+    return _nearest(anchors_of(problem), losses, reach)
 
 
 def _nearest(pins: Array, items: Array, reach: Array) -> Int[Array, " items"]:
