@@ -27,7 +27,7 @@ from .describe.assemble import describe
 from .plumbing.sealed import Caller, sealed
 from .problem import Options, Problem, choose_options
 from .search import search
-from .throwing import may_throw
+from .throwing import checked, may_throw
 
 MAX_STEPS = 2000
 
@@ -134,13 +134,15 @@ def _extreme_case(
     outcome = sealed(_stages, frozen, choose_options(frozen, tolerance, max_steps, resolution))
     faults = outcome.faults
     if throw and checks.is_traced(faults):
-        outcome = outcome._replace(faults=_raise_at_run_time(faults, _messages(frozen)))
+        texts = [f"dujax: {m}. Pass `throw=False` to get NaN instead." for m in _messages(frozen)]
+        outcome = outcome._replace(faults=checked(faults, texts))
     elif throw and (broken := np.asarray(faults)).any():
         raise ValueError(f"dujax: {_messages(frozen)[broken.argmax()]}.")
     if not checks.is_traced((problem, outcome)):
         return _staging.call_alone(_solution, None, outcome, problem.sign, precision)
     if not all(function._is_smooth for function in frozen.functions):
-        problem = _unless_it_jumps(problem, outcome.jumps, throw=throw)
+        numbers, rest = eqx.partition(problem, eqx.is_inexact_array)
+        problem = eqx.combine(_unless_it_jumps(numbers, outcome.jumps, throw=throw), rest)
     problem = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, problem)
     return _staging.call(_solution, problem, outcome, problem.sign, precision)
 
@@ -174,27 +176,21 @@ def _messages(problem: Problem) -> list[str]:
     return [*messages, _BROKEN_FUNCTION, _NO_LAW]
 
 
-@eqx.filter_jit
-def _raise_at_run_time(faults: Array, messages: list[str]) -> Array:
-    messages = [f"dujax: {text}. Pass `throw=False` to get NaN instead." for text in messages]
-    return eqx.branched_error_if(faults, faults.any(), jnp.argmax(faults), messages)
-
-
 @eqx.filter_custom_jvp
-def _unless_it_jumps(problem: Problem, jumps: Array, *, throw: bool) -> Problem:
-    """`problem`, with a derivative that raises, or is NaN, if a custom function jumps."""
-    return problem
+def _unless_it_jumps(numbers: Problem, jumps: Array, *, throw: bool) -> Problem:
+    """`numbers`, with a derivative that raises, or is NaN, if a custom function jumps."""
+    return numbers
 
 
 @_unless_it_jumps.def_jvp
 def _unless_it_jumps_jvp(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[Problem, Any]:
-    problem, jumps = primals
+    numbers, jumps = primals
     if throw and not checks.is_traced(jumps) and jumps:
         raise ValueError(_JUMP)
     if throw and checks.is_traced(jumps):
-        jumps = eqx.error_if(jumps, jumps, _JUMP)
+        jumps = checked(jumps[None], [_JUMP])[0]
     scaled = jax.tree.map(lambda x: x * jnp.where(jumps, jnp.nan, 1).astype(x.dtype), tangents[0])
-    return problem, scaled
+    return numbers, scaled
 
 
 def _solution(problem: Problem | None, outcome: Outcome, sign: int, dtype: np.dtype) -> Solution:
@@ -206,9 +202,8 @@ def _solution(problem: Problem | None, outcome: Outcome, sign: int, dtype: np.dt
     if problem is not None:
         # Masks on both sides keep a failed lane's NaN out of every tangent and cotangent.
         numbers, rest = eqx.partition(problem, eqx.is_inexact_array)
-        numbers = jax.tree.map(
-            lambda x: jnp.where(usable, x, lax.stop_gradient(x)).astype(float), numbers
-        )
+        numbers = jax.tree.map(lambda x: x.astype(float), numbers)
+        numbers = jax.tree.map(lambda x: jnp.where(usable, x, lax.stop_gradient(x)), numbers)
         answer = masked(attach(eqx.combine(numbers, rest), outcome.system, answer))
         if not all(function._is_smooth for function in problem.functions):
             # The place of a jump reaches the value by no other way, and its NaN tangent must.

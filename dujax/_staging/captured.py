@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
+from .._varying import on_each_device
 from .structure import Key, program_key
 
 
@@ -42,7 +43,8 @@ class Captured(eqx.Module):
         values = [*self.constants[:split], *leaves, *self.constants[split:]]
         with jax.enable_x64(program.x64):
             values = [_as(v.aval, x) for v, x in zip(program.jaxpr.invars, values, strict=True)]
-            return program.outputs.unflatten(jaxpr_as_fun(ClosedJaxpr(program.jaxpr, ()))(*values))
+            run = jaxpr_as_fun(ClosedJaxpr(program.jaxpr, ()))
+            return program.outputs.unflatten(on_each_device(run, *values))
 
     @property
     def output_types(self) -> PyTree[jax.ShapeDtypeStruct]:

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -25,12 +25,13 @@ class _Program:
 
     def __init__(self, fn: Callable[[list], Any]) -> None:
         self.anywhere = jax.jit(fn)
-        self._alone: dict[Any, tuple[Any, Future]] = {}
+        self._alone: dict[Any, tuple[Any, Callable[[], Any]]] = {}
 
-    def alone(self, arrays: list, effort: int) -> tuple[Any, Future]:
-        """The types of the results, and the code, which another thread may still be compiling."""
+    def alone(self, arrays: list, effort: int) -> tuple[Any, Callable[[], Any]]:
+        """The types of the results, and a function that waits for the code."""
         key = (
             effort,
+            jax.default_device.value,
             jax.dtypes.canonicalize_dtype(float),
             *(getattr(array, "dtype", None) for array in arrays),
         )
@@ -38,9 +39,16 @@ class _Program:
             types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arrays)
             with in_haste():
                 lowered = self.anywhere.lower(types)
-            compiling = _compilers.submit(lowered.compile, _options(effort))
-            self._alone[key] = lowered.out_info, compiling
+            self._alone[key] = lowered.out_info, _started(lowered.compile, _options(effort))
         return self._alone[key]
+
+
+def _started(work: Callable[..., Output], *args: Any) -> Callable[[], Output]:
+    try:
+        return _compilers.submit(work, *args).result
+    except RuntimeError:  # A pool takes no work once the main thread has ended.
+        result = work(*args)
+        return lambda: result
 
 
 def _options(effort: int) -> dict[str, Any]:
@@ -75,7 +83,7 @@ def call_alone(fn: Callable[..., Output], *args: Any, effort: int = 0) -> Output
     program, arrays = _find(fn, args)
     if any(getattr(array, "committed", False) for array in arrays):
         return program.anywhere(arrays)  # It runs where the caller has put the data.
-    return program.alone(arrays, effort)[1].result()(arrays)
+    return program.alone(arrays, effort)[1]()(arrays)
 
 
 def prepare_alone(fn: Callable[..., Output], *args: Any, effort: int = 0) -> Output:
@@ -86,8 +94,10 @@ def prepare_alone(fn: Callable[..., Output], *args: Any, effort: int = 0) -> Out
 
 def strongly_typed(array: Any) -> Any:
     """A weak type would have the next program traced a second time."""
-    is_weak = isinstance(array, jax.Array) and jax.typeof(array).weak_type
-    return jax.lax.convert_element_type(array, array.dtype) if is_weak else array
+    if not (isinstance(array, jax.Array) and jax.typeof(array).weak_type):
+        return array
+    with jax.enable_x64(True):  # A float64 keeps its digits in either mode.
+        return jax.lax.convert_element_type(array, array.dtype)
 
 
 def _is_array(leaf: Any) -> bool:

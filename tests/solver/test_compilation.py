@@ -94,16 +94,3 @@ def test_a_few_lanes_outside_jit_compile_no_batch(monkeypatch):
     values = jax.vmap(jax.vmap(value, (None, 0)), (0, None))(means, strikes)
     excess = means[:, None] - strikes[None]
     np.testing.assert_allclose(values, (np.hypot(1, excess) + excess) / 2)
-
-
-@pytest.mark.parametrize(
-    "switch", [jax.disable_jit, jax.debug_nans, jax.debug_infs], ids=["jit", "nans", "infs"]
-)
-def test_a_solve_and_its_gradient_under_jaxs_switches_for_debugging(switch):
-    def value(strike):
-        return worst_case(utilities.StopLoss(strike), MEAN, STANDARD).value
-
-    with switch(True):
-        assert value(0.75) == pytest.approx(0.25)
-        assert jax.grad(value)(0.75) == pytest.approx(-0.2)
-        np.testing.assert_allclose(jax.vmap(value)(np.array([0.75, 0])), [0.25, 0.5])

@@ -83,6 +83,14 @@ def test_subclasses_are_solved_and_differentiated():
     assert slope == pytest.approx(1.5 / np.hypot(1.5, 1) - 1)
 
 
+def test_a_subclass_keeps_its_float64_constants_without_a_warning_when_x64_is_off():
+    def value(strike):
+        return worst_case(Excess(strike), UpperHalf(), STANDARD).value
+
+    with jax.enable_x64(False):
+        assert jax.eval_shape(jax.grad(value), 1.5).dtype == np.float32
+
+
 @pytest.mark.parametrize(("mean", "std"), [(1.05, 0.2), (2.0, 0.5), (0.3, 0.7), (1e4, 3e3)])
 class TestWealthThatIsNeverNegative:
     """A concave U is highest at the mean, and lowest with an atom at 0 and one at E[X²] / E[X]."""
@@ -100,6 +108,16 @@ class TestWealthThatIsNeverNegative:
         assert_solved(worst_case(*problem), np.log(mean), 1e-4)
         least = best_case(*problem)
         assert least.value == least.bound == -np.inf and least.result == RESULTS.unbounded
+
+
+def test_a_custom_utility_under_a_custom_distortion_is_differentiated():
+    """Under φ = u² the worst mean of a standard law is 1 / √3."""
+
+    def value(slope):
+        utility, distortion = utilities.Custom(lambda x: x), distortions.Custom(lambda u: u**2)
+        return worst_case(slope * utility, distortion, STANDARD).value
+
+    assert jax.grad(value)(2.0) == pytest.approx(3**-0.5, rel=1e-4)
 
 
 def test_a_custom_function_of_a_traced_utility_keeps_the_precision():

@@ -135,7 +135,8 @@ class Custom(AbstractCurvedUtility):
     knows the function only by sampling it, so `bound` assumes that it has no feature narrower than
     the mesh; the guide to bounds gives the details. It is evaluated only inside the support, and
     may be infinite at a limit. It is read anew at each solve, and functions that compute alike
-    share their compiled code. Write a jump with `Steps`, or it has no derivative.
+    share their compiled code. It needs a forward derivative, which a `custom_vjp` or a callback
+    lacks. Write a jump with `Steps`, or it has no derivative.
     """
 
     fn: Callable[..., Any]

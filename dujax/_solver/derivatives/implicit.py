@@ -124,7 +124,7 @@ def _inverse(
     """
     masses, edges, count = system.law.masses, system.free_edges, len(system.multipliers)
     small = float(jnp.finfo(masses.dtype).eps) ** 0.5
-    directions = jnp.eye(size + 1, dtype=masses.dtype)
+    directions = jnp.zeros_like(masses, shape=()) + np.eye(size + 1, dtype=masses.dtype)
     columns = jax.vmap(hessian)(Shift(directions[:, :1] + 0 * masses, directions[:, 1:]))
     diagonal = columns.levels[0] - small * jnp.where(masses > 0, masses, 1)
     coupling, corner = columns.levels[1:], columns.border[1:]

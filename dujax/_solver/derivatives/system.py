@@ -95,7 +95,7 @@ class System(NamedTuple):
 
     def no_shift(self, problem: Problem) -> Shift:
         size = len(self.free_edges) + len(self.multipliers) + 2 + 2 * problem.has_intervals
-        return Shift(jnp.zeros_like(self.losses), jnp.zeros(size, self.losses.dtype))
+        return Shift(jnp.zeros_like(self.losses), jnp.zeros_like(self.losses, shape=size))
 
     def shifted(self, problem: Problem, shift: Shift) -> Point:
         free, count = len(self.free_edges), len(self.multipliers)

@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from ..._promotion import standard_promotion
+from ..._varying import result_type
 from .batches import of_some
 
 Result = TypeVar("Result")
@@ -55,14 +55,14 @@ def _backward(cotangents: Sequence, *args: Any, fn: Flat, types: tuple) -> list:
         return [None] * len(args)
     is_linear = list(map(ad.is_undefined_primal, args))
     partial, free = of_some(fn, args, is_linear)
-    pull_back = jax.vjp(partial, *(jnp.zeros(arg.aval.shape, arg.aval.dtype) for arg in free))[1]
+    pull_back = jax.vjp(partial, *(ad.zeros_like_aval(arg.aval) for arg in free))[1]
     pulled = iter(pull_back(list(map(ad.instantiate_zeros, cotangents))))
     return [next(pulled) if flag else None for flag in is_linear]
 
 
 def _batch(args: Sequence, axes: Sequence, *, fn: Flat, types: tuple) -> tuple[list, list[int]]:
     size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
-    types = tuple(jax.core.ShapedArray((size, *kind.shape), kind.dtype) for kind in types)
+    types = tuple(result_type((size, *kind.shape), kind.dtype, [kind]) for kind in types)
     results = _deferred.bind(*args, fn=jax.vmap(fn, tuple(axes)), types=types)
     return results, [0] * len(results)
 

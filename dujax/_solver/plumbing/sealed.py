@@ -22,6 +22,7 @@ from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
 from ... import _staging
+from ..._varying import result_type
 from ..arrays import fenced
 from .batches import in_chunks
 
@@ -136,10 +137,8 @@ def _bind(batch: _Batch, args: Sequence[Array]) -> list[Array]:
 
 def _types(*args: Any, stages: _Stages, axes: Axes) -> list[Any]:
     lanes = () if axes is None else args[axes.index(0)].shape[:1]
-    return [
-        jax.core.ShapedArray((*lanes, *aval.shape), aval.dtype)
-        for aval in _traced(stages)[0].out_avals
-    ]
+    results = _traced(stages)[0].out_avals
+    return [result_type((*lanes, *aval.shape), aval.dtype, args) for aval in results]
 
 
 def _batch(
@@ -171,6 +170,9 @@ def _lower(on_cpu: bool, context: Any, *args: Any, stages: _Stages, axes: Axes) 
         program = _traced(stages)[0]
         batched = functools.partial(in_chunks, program, axes or (), on_cpu)
         compute = jaxpr_as_fun(program) if axes is None else batched
+        # The program was traced for one device, on which nothing varies.
+        types = [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in context.avals_in]
+        context = context.replace(avals_in=types)
         return mlir.lower_fun(compute, multiple_results=True)(context, *args)
 
 
