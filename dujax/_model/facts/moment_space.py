@@ -51,7 +51,8 @@ def slacks(
 
     def localise(polynomials: list[list[Any]], sequence: list[Any]) -> Array:
         hankel = xp.asarray(sequence)[index]
-        return (xp.asarray(polynomials, hankel.dtype)[..., None, None, None] * hankel).sum(1)
+        coefficients = xp.asarray(polynomials, hankel.dtype)
+        return sum(coefficients[:, k, None, None, None] * hankel[k] for k in range(3))
 
     gram = localise([factor for factor, _ in factors.values()], moments)
     sizes = localise([size for _, size in factors.values()], _absolute_moments(moments))
@@ -83,9 +84,14 @@ def _absolute_moments(moments: list[Any]) -> list[Any]:
     return sizes
 
 
+def _dot(first: Array, second: Array) -> Any:
+    """Along a short last axis. Written out, since a GPU would round a matrix product coarsely."""
+    return sum(first[..., k] * second[..., k] for k in range(first.shape[-1]))
+
+
 def _squares(basis: Array, gram: Array) -> Array:
-    """pᵀ G p for each row p. Written out, since a GPU would round a matrix product coarsely."""
-    return (basis[..., :, None] * gram[..., None, :, :] * basis[..., None, :]).sum((-2, -1))
+    """pᵀ G p for each row p."""
+    return _dot(basis, _dot(gram[..., None, :, :], basis[..., None, :]))
 
 
 def _orthogonal(gram: Array, sizes: Array, tolerance: Any) -> Array:
@@ -94,7 +100,7 @@ def _orthogonal(gram: Array, sizes: Array, tolerance: Any) -> Array:
     basis = xp.broadcast_to(xp.eye(count, dtype=gram.dtype), gram.shape)
     for degree in range(count - 1):
         row = basis[:, degree : degree + 1]
-        products = (basis * (gram * row).sum(-1)[:, None]).sum(-1)
+        products = _dot(basis, _dot(gram, row)[:, None])
         length = products[:, degree : degree + 1]
         length = xp.where(length > tolerance * _squares(abs(row), sizes), length, np.inf)
         basis = basis - xp.where(np.arange(count) > degree, products / length, 0)[..., None] * row
