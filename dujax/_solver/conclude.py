@@ -62,8 +62,8 @@ def conclude(
     if problem.is_curved or context.only_law is not None:
         value = system.lagrangian(problem, system.no_shift(problem))
     unseen = functions.unseen * (1 + abs(best.multipliers[problem.order :]).sum())
-    if problem.distortion.is_curved and (tables.route.is_ordered or tables.route.regions > 1):
-        unseen += _beyond_polygon(tables, context, system)
+    if problem.distortion.is_curved and tables.route.is_ordered:
+        unseen += jnp.where(context.side == 0, _beyond_polygon(tables, context, system), 0)
     gap, size = bound + unseen - value, best.size
     tolerance = tables.accuracy.tolerance
     # A law that beats the bound disproves it.
@@ -100,7 +100,7 @@ def conclude(
 
 
 def _beyond_polygon(tables: Tables, context: Context, system: System) -> Array:
-    """Twice what the law's jumps could gain under a curved φ over its polygon.
+    """Twice what the law's jumps could gain under a curved φ over the polygon of its tangents.
 
     A split inside a cell holds the bound to the polygon itself, which is off φ by an eighth of the
     cell's mass times the turn of the density. Of a cell's two turns, the larger may be a corner's.

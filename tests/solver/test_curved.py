@@ -124,7 +124,7 @@ def test_no_law_beats_the_bound_under_a_curved_distortion():
 
 
 @pytest.mark.parametrize("power", [1.5, 2.0, 3.0, 4.0])
-def test_branching_allows_for_a_jump_that_earns_more_than_under_the_polygon(power):
+def test_branching_bounds_a_jump_inside_a_cell(power):
     """Under φ = uᵏ, a mass s below zero earns sᵏ √((1 - s) / s), which peaks at 1 - 1 / 2k."""
     share = 1 - 0.5 / power
     truth = share ** (power - 0.5) * np.sqrt(1 - share)
@@ -134,12 +134,23 @@ def test_branching_allows_for_a_jump_that_earns_more_than_under_the_polygon(powe
 
 
 @pytest.mark.parametrize("shift", [-0.375, -0.5, -0.75, -1.0])
-def test_a_crossing_allows_for_a_jump_that_earns_more_than_under_the_polygon(shift):
+def test_a_crossing_bounds_a_jump_inside_a_cell(shift):
     s = np.linspace(1e-3, 0.999, 1_000_001)
     truth = (special.ndtr(special.ndtri(s) + shift) * np.sqrt((1 - s) / s)).max()
     problem = utilities.StopLoss(0.0), distortions.Wang(shift), STANDARD
     solution = dujax.worst_case(*problem, resolution=256)
     assert solution.value <= truth * (1 + 1e-9) and truth <= solution.bound <= truth + 5e-5
+
+
+@pytest.mark.parametrize("shift", [-0.5, -1.0])
+@pytest.mark.parametrize("retention", [-0.5, 0.0, 0.7, 2.0])
+def test_the_coarsest_polygon_still_bounds_every_two_point_law(shift, retention):
+    s = np.linspace(1e-3, 0.999, 100_001)
+    weight, levels = special.ndtr(special.ndtri(s) + shift), np.sqrt([(1 - s) / s, s / (1 - s)])
+    high, low = np.maximum(levels * [[1], [-1]] - retention, 0)
+    problem = utilities.StopLoss(retention), distortions.Wang(shift), STANDARD
+    solution = dujax.worst_case(*problem, resolution=16)
+    assert (weight * high + (1 - weight) * low).max() <= solution.bound < np.inf
 
 
 class Family(eqx.Module):

@@ -29,6 +29,8 @@ class Context(NamedTuple):
     functions: Functions
     ends: ends.Ends
     end_masses: Float[Array, " 2"]
+    side: Float[Array, ""]
+    """The side of a curved φ to which its polygon keeps, as `cells_of` takes it."""
     faults: Bool[Array, " rules"]
     """Which of the problem's rules are broken."""
     only_law: tuple[Staircase, Bool[Array, ""]] | None
@@ -62,7 +64,8 @@ def describe(problem: Problem, options: Options) -> tuple[Tables, Context]:
         losses = jnp.clip(frame.loss(levels), functions.losses[0], functions.losses[-1])
         return problem.utility(losses) - functions.at_centre
 
-    cells = cells_of(problem, frame, payoff, resolution, pad=not route.regions)
+    side = _safe_side(problem, route, functions)
+    cells = cells_of(problem, frame, payoff, side, resolution, pad=not route.regions)
     end_masses = cells.masses[:: max(1, len(cells.masses) - 1)] * jnp.ones(2)
     if problem.distortion.is_curved:
         weights, far = _with_tails(problem, cells.weights, end_masses, far)
@@ -101,8 +104,20 @@ def describe(problem: Problem, options: Options) -> tuple[Tables, Context]:
         route,
     )
     return tables, Context(
-        frame, functions._replace(coefficients=None), far, end_masses, faults, only_law
+        frame, functions._replace(coefficients=None), far, end_masses, side, faults, only_law
     )
+
+
+def _safe_side(problem: Problem, route: Route, functions: Functions) -> Array:
+    """For a search that splits a curved φ's cells, 1 if the payoff rises and -1 if it falls.
+
+    It is read at the knots, which have found the narrow peaks that a guess of the trend can miss.
+    """
+    if not (problem.distortion.is_curved and route.is_ordered):
+        return jnp.full((), problem.sign * (route.regions > 1), float)
+    values = problem.utility(functions.losses) / functions.units[0]
+    rises, noise = jnp.diff(values), 1e-13 * jnp.maximum(abs(values[1:]), 1)
+    return jnp.select([~(rises < -noise).any(), ~(rises > noise).any()], [1.0, -1.0], 0.0)
 
 
 def _pairs(problem: Problem) -> tuple[int, ...]:

@@ -4,6 +4,10 @@ A curved φ is replaced by the polygon of its tangents. Where φ is convex or co
 grid points, the curve (u, φ(u)) is a mixture of the polygon's vertices that moves monotonically
 with u. The Lagrangian is linear in that curve, so its maximum under the polygon bounds every law
 under φ, whatever the utility. The polygon's error is of second order in the cell width.
+
+A search that splits a cell parts that mixture. It needs a polygon that pays every law at least what
+φ does: one below φ if the payoff rises, and above φ if it falls. Chords then replace the tangents
+that lie on the other side.
 """
 
 import functools
@@ -39,11 +43,17 @@ _PARALLEL = 1e-6
 Payoff = Callable[[Array], Array]
 
 
-def cells_of(problem: Problem, frame: Frame, payoff: Payoff, resolution: int, pad: bool) -> Cells:
-    """Cells that end at every corner. If `pad`, empty ones bring them to a common size."""
+def cells_of(
+    problem: Problem, frame: Frame, payoff: Payoff, side: Array, resolution: int, pad: bool
+) -> Cells:
+    """Cells that end at every corner. If `pad`, empty ones bring them to a common size.
+
+    The polygon keeps below φ if `side` is 1, above it if -1, and to its tangents if 0.
+    """
     distortion, corners = problem.distortion, problem.corners()
     if distortion.is_curved:
-        masses, weights = _polygon(distortion, _grid(distortion, payoff, resolution), corners)
+        grid = _grid(distortion, payoff, resolution)
+        masses, weights = _polygon(distortion, grid, corners, side)
     else:
         spare = padded_size(len(corners) + 1) - len(corners) - 1 if pad else 0
         inner = sort(corners)[0] if len(corners) > 1 else corners
@@ -111,7 +121,7 @@ def _density(distortion: AbstractDistortion, logits: Array) -> Array:
 
 
 def _polygon(
-    distortion: AbstractDistortion, grid: Array, corners: Float[Array, " corners"]
+    distortion: AbstractDistortion, grid: Array, corners: Float[Array, " corners"], side: Array
 ) -> tuple[Array, Array]:
     logits, is_corner = grid, np.zeros(len(grid), bool)
     if len(corners):
@@ -129,7 +139,7 @@ def _polygon(
     share = (last * masses - weights) / ((last - first) * masses)
     # Between nearly parallel tangents that is rounding, and may differ at each of its uses.
     share = jnp.where(abs(last - first) > _PARALLEL * first, share, 0.5)
-    meets = (share >= 0) & (share <= 1)
+    meets = (share >= 0) & (share <= 1) & (side * (last - first) >= 0)
     left_mass = jnp.where(meets, share, 0.5) * masses
     left_weight = jnp.clip(jnp.where(meets, first * left_mass, weights / 2), 0, weights)
     left, whole = jnp.stack([left_mass, left_weight], 1), jnp.stack([masses, weights], 1)
