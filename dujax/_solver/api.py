@@ -150,8 +150,9 @@ def _extreme_case(
 def _stages(run: Caller, problem: Problem, options: Options) -> Outcome:
     """Only the first and the last stage see the user's code."""
     tables, context = run(describe, problem, options, effort=0)
-    # Only branching runs for long enough to repay the optimiser.
-    found = run(search, tables, effort=int(tables.route.is_ordered))
+    # Only branching, or a crossing among thousands of cells, repays the optimiser.
+    route = tables.route
+    found = run(search, tables, effort=int(route.is_ordered or route.is_fine and route.regions > 1))
     return run(conclude, problem, options, tables, context, found, effort=0)
 
 

@@ -146,8 +146,8 @@ def _visit(
     left, right = _Probe(*ends[0]), _Probe(*ends[1])
     is_corner = steps < 0
     positions = jnp.stack([left.position, position, jnp.where(is_corner, position, right.position)])
-    cells = jax.vmap(crossing.cells, out_axes=1)(positions)
-    here = Concave(*(part[:, 1] for part in cells))
+    cells = jax.vmap(crossing.cells)(positions)
+    here = Concave(*(part[1] for part in cells))
     near = 0.5 / jnp.where(left.value > right.value, left.quadratic, right.quadratic)
     solved = concave.solve(
         here, jnp.where(is_corner | (near < 1e-20), concave.first_tau(here), near)
@@ -156,7 +156,7 @@ def _visit(
     slope = jnp.where(is_corner | (solved.value == -jnp.inf), jnp.nan, slope)
     probe = jnp.stack([position, solved.value, solved.bound, slope, *solved.multipliers])
     probes = jnp.stack([ends[0], probe, jnp.where(is_corner, probe, ends[1])])
-    duals = Concave(*(part[..., None] for part in cells)).dual(probes[:, -2], probes[:, -1])
+    duals = jax.vmap(lambda row: jax.vmap(row.dual)(probes[:, -2], probes[:, -1]))(cells)
 
     def note(ends: Array, duals: Array, upper: Concave) -> Array:
         left, right = _Probe(*ends[0]), _Probe(*ends[1])
@@ -175,11 +175,7 @@ def _visit(
         return jnp.stack([height, jnp.where(climbs, *places), jnp.where(climbs, promise, 0)])
 
     pairs = jnp.stack([probes[:-1], probes[1:]]), jnp.stack([duals[:-1, :-1], duals[1:, 1:]])
-    return (
-        probes,
-        solved,
-        jax.vmap(note, (0, 0, 1))(*pairs, Concave(*(part[:, 1:] for part in cells))),
-    )
+    return probes, solved, jax.vmap(note)(*pairs, Concave(*(part[1:] for part in cells)))
 
 
 def _peak(duals: Float[Array, "ends lines"]) -> tuple[Array, Array]:

@@ -21,7 +21,9 @@ _MOST_TAU, _MOST_BISECTED_TAU = 1e30, 1e9
 """At the top of its range the variance is spare. Bisection needs ℓ + τ · rate to keep digits."""
 
 _PAIRED = 160
-"""Up to this many cells, the mean is read at every breakpoint. Beyond, ℓ is bisected."""
+"""Up to this many cells, the mean is read at every breakpoint. Beyond, ℓ is bracketed."""
+
+_NEWTON_STEPS, _SAME_LEVEL = 16, 1e-14
 
 _MOST_STEPS = 120
 _EXACT, _MISS = 5e-15, 2e-11
@@ -85,16 +87,34 @@ def _pins(cells: Concave, tau: Array) -> Bool[Array, "3 cells"]:
         # Where the mean stays 0 over a range of ℓ, all pins must be read at the same end of it.
         return means <= 0
 
-    def halve(_: Array, bracket: Array) -> Array:
-        middle = bracket[0] + (bracket[1] - bracket[0]) // 2
-        base = -lax.bitcast_convert_type(middle, jnp.float64)
-        is_high = (cells.masses * cells.levels(base, base + tau * cells.rates)).sum() >= 0
-        return jnp.where(is_high == np.array([True, False]), middle, bracket)
-
-    # Positive floats are ordered as their bits are.
-    bracket = lax.fori_loop(0, 63, halve, jnp.asarray(np.array([0, 1e300]).view(np.int64)))
-    high, low = -lax.bitcast_convert_type(bracket, jnp.float64)
+    high, low = _bracket(cells, tau)
     return jnp.stack([high, low, low])[:, None] + tau * rates >= places
+
+
+def _bracket(cells: Concave, tau: Array) -> Float[Array, " 2"]:
+    """The ℓ at which the mean is 0, from above and below: by Newton's steps, and then by halving.
+
+    The steps are taken on the bits of -ℓ, since positive floats are ordered as their bits are.
+    """
+
+    def narrow(state: tuple) -> tuple:
+        bracket, guess, count = state
+        bits = lax.bitcast_convert_type(-guess, jnp.int64)
+        is_near = (bits >= bracket[0]) & (bits <= bracket[1]) & (count < _NEWTON_STEPS)
+        bits = jnp.where(is_near, bits, bracket[0] + (bracket[1] - bracket[0]) // 2)
+        bits = jnp.clip(bits, bracket[0] + 1, bracket[1] - 1)
+        base = -lax.bitcast_convert_type(bits, jnp.float64)
+        free = base + tau * cells.rates
+        levels = cells.levels(base, free)
+        mean = (cells.masses * levels).sum()
+        step = mean / jnp.where((levels == free) | (levels == base), cells.masses, 0).sum()
+        moves = ((mean >= 0) == np.array([True, False])) | (abs(step) < _SAME_LEVEL)
+        return jnp.where(moves, bits, bracket), base - step, count + 1
+
+    whole = jnp.asarray(np.array([0, 1e300]).view(np.int64))
+    state = whole, -tau * (cells.masses * cells.rates).sum(), jnp.int32(0)
+    bracket, _, _ = while_loop(lambda state: state[0][1] - state[0][0] > 1, narrow, state)
+    return -lax.bitcast_convert_type(bracket, jnp.float64)
 
 
 class _Response(NamedTuple):
