@@ -6,6 +6,8 @@ import pytest
 
 import dujax
 from dujax import distortions, utilities
+from dujax._promotion import standard_promotion
+from dujax._solver.dual.master import _simplex
 from tests.solver.problems import (
     MEAN,
     SOLVERS,
@@ -108,3 +110,13 @@ def test_multipliers_of_zero_do_not_hold_the_search_on_the_edge_of_its_domain():
     for level in np.linspace(0.97, 0.98, 60):
         credit = utilities.TieredCredit(starts, starts + widths, heights / widths)
         assert_solved(dujax.worst_case(credit, distortions.CVaR(level), known), heights.sum())
+
+
+def test_a_pivot_on_rounding_leaves_the_basis_regular():
+    """A path, two walls, and a ray that pays for ever against one of them."""
+    columns = np.array([[-2, 0.5, -1, 1], [-3, 1, 0, 0], [0.2, 0, -1, 0], [0, 0, 1, 0]])
+    inverse = np.linalg.inv(columns[:3, 1:].T) + 1e-17 * np.eye(3)[0, :, None] * [0, 1, 0]
+    simplex, first = standard_promotion(jax.jit(_simplex)), np.arange(3, dtype=np.int32)
+    basis, _, duals, is_blocked = simplex(columns, first, inverse, False)
+    assert is_blocked and basis.tolist() == [0, 1, 2]
+    np.testing.assert_allclose(duals, np.linalg.solve(columns[:3, 1:], columns[:3, 0]))

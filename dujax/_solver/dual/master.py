@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..arrays import at, largest, solve, written
+from ..arrays import at, largest, pick, solve, written
 from ..plumbing.kernels import while_loop
 from ..tables import HUGE, Tables
 from . import targets
@@ -226,14 +226,17 @@ def _simplex(columns: Array, basis: Array, inverse: Array, is_stale: Array) -> t
         rate, leaving = largest(jnp.where(direction > noise, rates, 0))
         is_fresh = is_stale & (pivots == 0)
         moves = (gain > 0) & (rate > 0) & (pivots < _MOST_PIVOTS) & ~is_fresh
-        basis = jnp.where(moves & (rows == leaving), entering, basis)
-        inverse = lax.cond(
+        moved = jnp.where(moves & (rows == leaving), entering, basis)
+        inverted = lax.cond(
             moves | is_fresh,
-            lambda: solve(at(entries, basis).T, np.eye(len(rows))),
+            lambda: solve(at(entries, moved).T, np.eye(len(rows))),
             lambda: inverse,
         )
-        is_blocked = (gain > 1e-12) & (rate == 0)
-        return basis, inverse, duals, is_blocked, pivots + 1, moves | is_fresh
+        # If the new basis is singular, only rounding stood in the entering column's way.
+        is_regular = abs(inverted[:, -1]).sum() < jnp.inf
+        basis, inverse = pick(is_regular, (moved, inverted), (basis, inverse))
+        is_blocked = (gain > 1e-12) & ((rate == 0) | ~is_regular)
+        return basis, inverse, duals, is_blocked, pivots + 1, moves & is_regular | is_fresh
 
     state = basis, inverse, jnp.zeros(len(rows)), jnp.bool(False), jnp.int32(0), jnp.bool(True)
     return while_loop(lambda state: state[-1], pivot, state)[:4]
