@@ -153,6 +153,19 @@ def test_the_coarsest_polygon_still_bounds_every_two_point_law(shift, retention)
     assert (weight * high + (1 - weight) * low).max() <= solution.bound < np.inf
 
 
+@pytest.mark.parametrize(
+    ("knots", "slopes", "shift"),
+    [
+        ([-0.71, -0.017, 0.398, 1.511], [0, 1.95, 0, 1.26, 0], -0.715),
+        ([-0.73, -0.046, 1.176, 2.17], [0, 1.89, 0, 0.444, 0], -0.703),
+    ],
+)
+def test_a_small_gain_over_a_plateau_is_certified(knots, slopes, shift):
+    tiers = utilities.PiecewiseLinear(knots, slopes)
+    solution = dujax.worst_case(tiers, distortions.Wang(shift), STANDARD)
+    assert solution.certified and 0 < solution.value - tiers(0.0) < 0.02
+
+
 class Family(eqx.Module):
     """Several shapes in one, so that they share a compilation."""
 

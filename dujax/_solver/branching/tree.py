@@ -89,7 +89,7 @@ def _expand(tables: Tables, improve: Improve, state: _State, goal: Goal) -> _Sta
     stalls = jnp.where(before - bound < _IDLE * (bound - best.value), at(state.stalls, slot) + 1, 0)
 
     children, divides = lax.cond(
-        (bound > goal.cutoff(tables, best)) & (bound < HUGE),
+        (bound > goal.cutoff(tables, best)) & (bound < HUGE) & ~relaxed.is_spent(tables, goal),
         lambda: _children(tables, node, relaxed, stalls >= _STALLS),
         lambda: (jax.tree.map(lambda part: jnp.stack([part, part]), node), jnp.zeros((), bool)),
     )

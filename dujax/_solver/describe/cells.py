@@ -52,7 +52,7 @@ def cells_of(
     """
     distortion, corners = problem.distortion, problem.corners()
     if distortion.is_curved:
-        grid = _grid(distortion, payoff, resolution)
+        grid = _grid(distortion, payoff, side, resolution)
         masses, weights = _polygon(distortion, grid, corners, side)
     else:
         spare = padded_size(len(corners) + 1) - len(corners) - 1 if pad else 0
@@ -75,12 +75,13 @@ def _between(distortion: AbstractDistortion, logits: Array) -> tuple[Array, Arra
     return masses, jnp.maximum(distortion.weights_between(heads, tails), 0)
 
 
-def _grid(distortion: AbstractDistortion, payoff: Payoff, size: int) -> Array:
+def _grid(distortion: AbstractDistortion, payoff: Payoff, side: Array, size: int) -> Array:
     """Logits that share out the error of a staircase evenly.
 
     That error is the sum of mass · (change of level)² over the cells, and is least when each cell
-    holds the same share of its cube root. The level follows φ′ for a linear utility. The other
-    shares serve utilities whose optimum does not, and one goes to where two-point laws gain most.
+    holds the same share of its cube root. The level follows φ′ for a linear utility, except where
+    φ′ runs against the payoff, which pools it. The other shares serve utilities whose optimum does
+    not, and one goes to where two-point laws gain most.
     """
     middle, near = len(_PILOT) // 2, 1 / (1 + np.exp(abs(_PILOT)))
     beyond = distortion._from_end(jnp.asarray(near), _PILOT >= 0)
@@ -89,10 +90,11 @@ def _grid(distortion: AbstractDistortion, payoff: Payoff, size: int) -> Array:
     low, high = -_depth(beyond[middle - 1 :: -1]), _depth(beyond[middle + 1 :])
     change = jnp.diff(weights / masses)
     bend = jnp.maximum(abs(jnp.pad(change, (0, 1))), abs(jnp.pad(change, (1, 0))))
+    is_pooled = side * jnp.pad(change, (0, 1), "edge") < 0
     gains = abs(beyond * payoff(jnp.asarray(np.sign(_PILOT) * np.exp(abs(_PILOT) / 2))))[1:]
     gains = jnp.where(gains < jnp.inf, gains, 0)
     parts = {
-        0.5: jnp.cbrt(masses * bend**2),
+        0.5: jnp.cbrt(masses * bend**2) * jnp.where(is_pooled, 0.25, 1),
         0.2: np.cbrt(masses),
         0.12: masses + weights,
         0.13: (gains / (gains.max() + 1e-300)) ** 2,
@@ -140,8 +142,10 @@ def _polygon(
     # Between nearly parallel tangents that is rounding, and may differ at each of its uses.
     share = jnp.where(abs(last - first) > _PARALLEL * first, share, 0.5)
     meets = (share >= 0) & (share <= 1) & (side * (last - first) >= 0)
-    left_mass = jnp.where(meets, share, 0.5) * masses
-    left_weight = jnp.clip(jnp.where(meets, first * left_mass, weights / 2), 0, weights)
+    # A run of chords keeps closest to φ if its vertices lie next to the grid points.
+    on_chord = jnp.where(side * (first - last) > _PARALLEL * first, 0.02, 0.5)
+    left_mass = jnp.where(meets, share, on_chord) * masses
+    left_weight = jnp.clip(jnp.where(meets, first * left_mass, on_chord * weights), 0, weights)
     left, whole = jnp.stack([left_mass, left_weight], 1), jnp.stack([masses, weights], 1)
     # Halves on either side of a grid point share its tangent, and are joined.
     if len(corners):

@@ -29,6 +29,9 @@ _STRIKES = 6
 _NUDGE = 0.02
 """Newton's multipliers move inwards at this share of the aim, or rounding would pay a far level."""
 
+_EXCESS = 0.3
+"""The share of the tolerance that is left to a lattice which refinement no longer improves."""
+
 _FIXED_MESH = np.array([1, 4, 32, 1e3, 1e6, 1e11])
 
 
@@ -78,6 +81,14 @@ class Relaxed(NamedTuple):
     rounds: Array
     has_gap: Array
     """Whether the mixture claims more than any law yet found, so that only branching can help."""
+
+    def is_spent(self, tables: Tables, goal: Goal) -> Array | np.bool_:
+        """Whether all that is left is the small excess of a lattice over a continuous law."""
+        if not (tables.route.is_fine and has_lattice(tables)):
+            return np.False_
+        highest = self.best.value + _EXCESS * tables.accuracy.tolerance * self.best.size
+        is_reached = self.master.value <= goal.cutoff(tables, self.best)
+        return (self.master.bound <= highest) & is_reached & (self.strikes > 1)
 
 
 def has_lattice(tables: Tables) -> bool:
@@ -203,6 +214,7 @@ def relax(tables: Tables, improve: Improve, node: Node, best: Incumbent, goal: G
         is_wanting = (state.best.value == -jnp.inf) & (state.master.bound < HUGE)
         return (
             is_open
+            & ~state.is_spent(tables, goal)
             & (state.strikes < _STRIKES * (1 + 3 * is_wanting))
             & (state.rounds < _MOST_ROUNDS)
         )
