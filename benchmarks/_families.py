@@ -141,6 +141,14 @@ def wang(_: Draw) -> Any:
     return distortions.Wang(0.6)
 
 
+def concave_wang(_: Draw) -> Any:
+    return distortions.Wang(-0.6)
+
+
+def inverse_s(_: Draw) -> Any:
+    return distortions.TverskyKahneman(0.7)
+
+
 def free(p: Draw) -> Any:
     return dujax.Moments(p.origin, p.unit)
 
@@ -247,4 +255,8 @@ CURVED = [
     Family(cara, cvar, free, 1, 0.1),
     Family(cara, mean, bounded, -1, 0.1, "custom"),
     Family(cara, wang, free, 1, 0.02),
+    Family(ramp, inverse_s, floored, 1, 0.02, "polyline"),
+    Family(ramp, wang, free, -1, 0.02, "polyline"),
+    Family(tiers, concave_wang, free, 1, 0.01),
+    Family(zigzag, inverse_s, bounded, -1, 0.01),
 ]
