@@ -49,7 +49,7 @@ def slacks(
     index = np.arange(max(2, count - 2))[:, None, None] + degrees[:, None] + degrees
     index = np.minimum(np.arange(3)[:, None, None, None] + index, count - 1)
 
-    def localise(polynomials: list[list[Any]], sequence: list[Any]) -> Array:
+    def localise(polynomials: list[list[Any]], sequence: list[Any]) -> Any:
         hankel = xp.asarray(sequence)[index]
         coefficients = xp.asarray(polynomials, hankel.dtype)
         return sum(coefficients[:, k, None, None, None] * hankel[k] for k in range(3))
