@@ -105,7 +105,9 @@ def _survey_of(equation: JaxprEqn) -> _Survey:
         _size(equation) > LIBRARY_SUM and cast(Any, equation.invars[0].aval).dtype.kind == "f"
     )
     is_library = is_large_sum or name.startswith(("sort", "scatter", "top_k", "dot", "debug"))
-    own = _Survey(1, not is_library, name in ("while", "scan"))
+    # JAX expands a high-level primitive, such as `searchsorted` from 0.12, only where it traces it.
+    is_high = equation.primitive.is_high(*(x.aval for x in equation.invars), **equation.params)
+    own = _Survey(1, not (is_library or is_high), name in ("while", "scan"))
     return functools.reduce(_Survey.join, map(_survey, jaxprs_in_params(equation.params)), own)
 
 
