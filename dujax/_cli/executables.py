@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._jax import in_haste, serialized
+from .._jax import in_haste, serialized, started
 from ..capacity._programs import EFFORT
 from .cache import is_private
 from .source import Source
@@ -41,7 +41,7 @@ class Executables:
         self._folder = folder
         self._source = source
         self._environment = _environment()
-        self._loaded: dict[Any, _Program] = {}
+        self._programs: dict[Any, Callable[[], _Program]] = {}
 
     @classmethod
     def beside_jax_cache(cls, source: Source) -> "Executables | None":
@@ -59,17 +59,37 @@ class Executables:
         except OSError:
             return None
 
-    def __call__(self, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
-        leaves, tree = jax.tree.flatten(args)
-        leaves = [np.asarray(leaf) for leaf in leaves]
+    def prepare(self, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
+        """Loads the program, or else traces it and leaves it compiling."""
+        self._find(function, *_flattened(args))
+
+    def run(self, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+        """`function(*args)`, once its program is ready."""
+        leaves, tree = _flattened(args)
+        wait = self._find(function, leaves, tree)
+        compiled, outputs = wait()
+        return outputs.unflatten(compiled(leaves))
+
+    def _find(
+        self, function: Callable[..., Any], leaves: list[Any], tree: Any
+    ) -> Callable[[], _Program]:
+        """A function that waits for the program."""
         types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        if (key := (function, tree, types)) not in self._loaded:
+        if (key := (function, tree, types)) not in self._programs:
             described = pickle.dumps((function.__module__, function.__qualname__, _skeleton(tree)))
             context = repr((types, self._source.digest, self._environment)).encode()
             path = self._folder / hashlib.sha256(described + context).hexdigest()
-            self._loaded[key] = _load(path) or _compile(path, self._source, function, tree, leaves)
-        compiled, outputs = self._loaded[key]
-        return outputs.unflatten(compiled(leaves))
+            if (loaded := _load(path)) is not None:
+                self._programs[key] = lambda: loaded
+            else:
+                lowered, outputs = _lower(function, tree, leaves)
+                self._programs[key] = started(_compile, path, self._source, lowered, outputs)
+        return self._programs[key]
+
+
+def _flattened(args: tuple[Any, ...]) -> tuple[list[Any], Any]:
+    leaves, tree = jax.tree.flatten(args)
+    return [np.asarray(leaf) for leaf in leaves], tree
 
 
 def _load(path: Path) -> _Program | None:
@@ -88,9 +108,8 @@ def _load(path: Path) -> _Program | None:
     return _Program(compiled, jax.tree.structure(outputs))
 
 
-def _compile(
-    path: Path, source: Source, function: Callable[..., Any], tree: Any, leaves: list[Any]
-) -> _Program:
+def _lower(function: Callable[..., Any], tree: Any, leaves: list[Any]) -> tuple[Any, Any]:
+    """The program from leaves to leaves, and the structure of the tree that it returns."""
     outputs = []
 
     def flat(leaves: list[Any]) -> list[Any]:
@@ -100,14 +119,18 @@ def _compile(
 
     with in_haste():
         lowered = jax.jit(flat).lower(leaves)
+    return lowered, outputs[0]
+
+
+def _compile(path: Path, source: Source, lowered: Any, outputs: Any) -> _Program:
     # Tracing imports the solver, so only now is it known which source the program came from.
     if not (serialized.is_portable(lowered) and source.is_current()):
-        return _Program(serialized.compile_with(EFFORT, lowered), outputs[0])
-    with serialized.cache_off():
+        return _Program(serialized.compile_with(EFFORT, lowered), outputs)
+    with serialized.cache_off:
         compiled = serialized.compile_with(EFFORT, lowered)
     with contextlib.suppress(Exception):  # Not every device can, and the disk may be full.
-        _save(path, pickle.dumps((_skeleton(outputs[0]), serialized.Serialized.of(compiled))))
-    return _Program(compiled, outputs[0])
+        _save(path, pickle.dumps((_skeleton(outputs), serialized.Serialized.of(compiled))))
+    return _Program(compiled, outputs)
 
 
 def _skeleton(tree: Any) -> Any:

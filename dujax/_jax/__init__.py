@@ -20,6 +20,7 @@ from .captured import capture as capture
 from .compiled import call as call
 from .compiled import call_alone as call_alone
 from .compiled import prepare_alone as prepare_alone
+from .compiled import started as started
 from .compiled import strongly_typed as strongly_typed
 from .compiled import without_debugging as without_debugging
 from .haste import in_haste as in_haste

@@ -41,11 +41,15 @@ class _Program:
             types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arrays)
             with in_haste():
                 lowered = self.anywhere.lower(types)
-            self._alone[key] = lowered.out_info, _started(lowered.compile, quick_options(effort))
+            self._alone[key] = lowered.out_info, started(lowered.compile, quick_options(effort))
         return self._alone[key]
 
 
-def _started(work: Callable[..., Output], *args: Any) -> Callable[[], Output]:
+def started(work: Callable[..., Output], *args: Any) -> Callable[[], Output]:
+    """Compile in another thread, and return a function that waits for the result.
+
+    `work` must not trace: the caller's settings of JAX do not reach that thread.
+    """
     try:
         return _compilers.submit(work, *args).result
     except RuntimeError:  # A pool takes no work once the main thread has ended.

@@ -6,7 +6,7 @@ It is only a speed-up, so whoever imports it must carry on if this JAX lacks one
 import contextlib
 import os
 import re
-from collections.abc import Iterator
+import threading
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -54,20 +54,35 @@ def compile_with(effort: int, lowered: Any) -> Any:
     return lowered.compile()
 
 
-@contextlib.contextmanager
-def cache_off() -> Iterator[None]:
-    """A program that came out of JAX's cache is serialized without its machine code."""
+class _CacheOff:
+    """Keeps JAX's cache off while any thread is inside, since its switch is the whole process's."""
 
-    def turn(on: bool) -> None:
-        jax.config.update("jax_enable_compilation_cache", on)
-        reset_cache()
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._inside = 0
+        self._was_on = False
 
-    was_on = jax.config.values["jax_enable_compilation_cache"]
-    turn(False)
-    try:
-        yield
-    finally:
-        turn(was_on)
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._was_on = jax.config.values["jax_enable_compilation_cache"]
+                _turn_cache(on=False)
+            self._inside += 1
+
+    def __exit__(self, *_error: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                _turn_cache(on=self._was_on)
+
+
+def _turn_cache(*, on: bool) -> None:
+    jax.config.update("jax_enable_compilation_cache", on)
+    reset_cache()
+
+
+cache_off = _CacheOff()
+"""A program that came out of JAX's cache is serialized without its machine code."""
 
 
 def circumstances() -> tuple[Any, ...]:

@@ -1,5 +1,6 @@
 """The loads near a trace: a Wasserstein ball of order 2 around it."""
 
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -11,12 +12,14 @@ from .._traces.errors import TraceError, count, quote
 from ._arrays import floats
 from ._contract import Contract
 from ._levels import sample_levels
+from ._robust import prepare_search
 from ._series import Series
 from ._sets import ceilings, padded, reference, upper_part
 from ._tables import levels_table, robust_table
 from ._warnings import warn
 
 Radius = float | Literal["auto"]
+Tables = tuple[Float[np.ndarray, "budgets samples"], Bool[np.ndarray, "budgets samples"]]
 
 # Below this many days, their median distance says little about the next.
 _FEW_DAYS = 7
@@ -74,25 +77,38 @@ def is_quick(contract: Contract) -> bool:
     return contract.reported.levels.size == 1
 
 
-def nearby_table(
+def prepare_nearby(
     contract: Contract, budgets: np.ndarray, samples: list[np.ndarray], radii: list[float]
-) -> tuple[Float[np.ndarray, "budgets samples"], Bool[np.ndarray, "budgets samples"]]:
-    """The least capacity for each budget and ball, and whether it is proven the least.
+) -> Callable[[], Tables]:
+    """Starts compiling the searches of the balls around the samples, and returns what runs them.
 
+    That gives the least capacity for each budget and ball, and whether it is proven the least.
     The last sample may be far longer than the others.
     """
     laws = [upper_part(contract, _law(loads)) for loads in samples]
     parts = [_balls(laws[part], radii[part]) for part in np.s_[:-1, -1:]]
     if is_quick(contract):
-        levels = [
-            ceilings(contract, ball) if ball.radius else sample_levels(contract, loads)
-            for ball, loads in zip(parts[0] + parts[1], samples, strict=True)
-        ]
-        table = levels_table(contract, budgets, floats(np.array(levels)))
-        return table, np.full(table.shape, True)
+        return lambda: _without_search(contract, budgets, parts[0] + parts[1], samples)
     short, long = (len(reference(part[0]).levels) for part in parts)
     if (long - short) * len(budgets) * len(samples) < _POINTS_PER_COMPILATION:
         parts = [_balls(laws, radii)]
+    for part in parts:
+        prepare_search(contract, budgets, part[0])
+    return lambda: _searched(contract, budgets, parts)
+
+
+def _without_search(
+    contract: Contract, budgets: np.ndarray, balls: list[Wasserstein], samples: list[np.ndarray]
+) -> Tables:
+    levels = [
+        ceilings(contract, ball) if ball.radius else sample_levels(contract, loads)
+        for ball, loads in zip(balls, samples, strict=True)
+    ]
+    table = levels_table(contract, budgets, floats(np.array(levels)))
+    return table, np.full(table.shape, True)
+
+
+def _searched(contract: Contract, budgets: np.ndarray, parts: list[list[Wasserstein]]) -> Tables:
     tables = [robust_table(contract, budgets, part, "nearby") for part in parts]
     return np.hstack([found.capacity for found, _ in tables]), np.hstack([ok for _, ok in tables])
 

@@ -18,7 +18,7 @@ from ._arrays import floats, stack, take
 from ._contract import Contract, with_budget
 from ._credit import Credit, credit_table
 from ._levels import ROUNDINGS, Amounts, Levels, credit_owed, least_at_levels, rounding
-from ._programs import is_staged, program
+from ._programs import is_staged, prepare, program
 from ._progress import progress
 from ._sets import (
     LoadSet,
@@ -101,7 +101,7 @@ def search_each(
     With `exact`, a search fails as soon as an uncertified solve could be on either side of the
     budget. An answer is then the least, and not only safe.
     """
-    size = _QUICK_SEARCHES if has_two_moments(sets) else 1
+    size = _searches_per_call(sets)
     parts = []
     for start in progress(range(0, len(budgets), size), label):
         count = min(size, len(budgets) - start)
@@ -109,6 +109,19 @@ def search_each(
         inputs = budgets[rows], take(sets, places[rows]), np.int32(count), np.bool_(exact)
         parts.append(take(_search_in_turn(contract, *inputs), np.s_[:count]))
     return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+
+
+def prepare_search(
+    contract: Contract, budgets: Float[np.ndarray, " budgets"], loads: LoadSet
+) -> None:
+    """Starts compiling the program that `search_each` runs on sets like this one."""
+    rows = np.zeros(_searches_per_call(loads), int)
+    sets = take(stack([loads]), rows)
+    prepare(_search_in_turn, contract, budgets[rows], sets, np.int32(0), np.False_)
+
+
+def _searches_per_call(loads: LoadSet) -> int:
+    return _QUICK_SEARCHES if has_two_moments(loads) else 1
 
 
 @program

@@ -1,5 +1,6 @@
 """The planning rules: the capacity that each reserves for the busiest hour, given past loads."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from . import _levels
 from ._arrays import floats
 from ._contract import Contract
 from ._forecast.outlook import Outlook
-from ._nearby import Radius, is_quick, median_distance, nearby_table
+from ._nearby import Radius, Tables, is_quick, median_distance, prepare_nearby
 from ._progress import progress
 from ._series import Estimator
 from ._tables import levels_table, robust_table
@@ -78,6 +79,8 @@ def apply_rules(
     contract, budgets = settings.contract, settings.budgets
     samples = [past.loads for past in pasts]
     moments = [floats(settings.estimator(loads, step)) for loads in progress(samples, "moments")]
+    # The nearby rule takes longest to compile, and does so while the robust rule is worked out.
+    nearby = _prepare_nearby(pasts, settings)
     robust, certified = robust_table(contract, budgets, moments, "robust")
     plain = [(float(np.nanmean(loads)), float(np.nanstd(loads))) for loads in samples]
     levels = {
@@ -89,14 +92,14 @@ def apply_rules(
     tables = {"robust": np.asarray(robust.capacity)}
     for rule, expected in levels.items():
         tables[rule] = levels_table(contract, budgets, floats(np.array(expected)))
-    tables["nearby"], is_proven = _nearby(pasts, settings)
+    tables["nearby"], is_proven = nearby()
     tables["peak"] = _peak(pasts, settings)
     tables["headroom"] = _headroom(pasts, settings)
     return tables, np.asarray(certified.all(axis=0) & is_proven.all(axis=0))
 
 
-def _nearby(pasts: list[Past], settings: Settings) -> tuple[Table, np.ndarray]:
-    """The capacities for the loads near each past, and which are certified."""
+def _prepare_nearby(pasts: list[Past], settings: Settings) -> Callable[[], Tables]:
+    """What finds the capacities for the loads near each past, and which are certified."""
     budgets, radius = settings.budgets, settings.radius
     if not (settings.were_budgets_given or is_quick(settings.contract)):
         budgets = budgets[[settings.own]]
@@ -104,7 +107,7 @@ def _nearby(pasts: list[Past], settings: Settings) -> tuple[Table, np.ndarray]:
         median_distance(past.days, past.loads) if radius == "auto" else radius
         for past in progress(pasts, "distances")
     ]
-    return nearby_table(settings.contract, budgets, [past.loads for past in pasts], radii)
+    return prepare_nearby(settings.contract, budgets, [past.loads for past in pasts], radii)
 
 
 def _peak(pasts: list[Past], settings: Settings) -> Table:

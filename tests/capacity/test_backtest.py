@@ -1,10 +1,12 @@
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 
-from dujax import Law, Moments, capacity
-from dujax.capacity import _nearby, _sets, _tables
+from dujax import Law, Moments, _jax, capacity
+from dujax.capacity import _nearby, _programs, _sets, _tables
+from dujax.facts import Wasserstein
 from tests.capacity import oracle
 
 WINDOW, BUDGETS = 3, [0, 80, 220, 500]
@@ -65,6 +67,33 @@ def test_the_robust_rule(result):
     assert np.all(capacities["robust"] <= capacities["cantelli"] + 1e-6)
     for rule in ("gaussian", "lognormal", "empirical"):
         assert np.all(capacities[rule] <= capacities["robust"] + 1e-6)
+
+
+class Recorder:
+    """A runner that notes what it is asked, and the types of each program's arguments."""
+
+    def __init__(self):
+        self.asked = []
+
+    def prepare(self, function, args):
+        self._note("prepare", args)
+
+    def run(self, function, args):
+        self._note("run", args)
+        return _jax.call_alone(function, *args, effort=_programs.EFFORT)
+
+    def _note(self, verb, args):
+        leaves, tree = jax.tree.flatten(args)
+        types = [(np.shape(leaf), np.asarray(leaf).dtype) for leaf in leaves]
+        self.asked.append((verb, type(args[2]), tree, types))
+
+
+def test_the_nearby_search_starts_compiling_before_the_robust_one(one_length_of_ball):
+    with _programs.run_by(recorder := Recorder()):
+        backtest(DAYS[: WINDOW + 1].ravel())
+    prepared, robust, *others = recorder.asked
+    assert prepared[:2] == ("prepare", Wasserstein) and robust[:2] == ("run", Moments)
+    assert ("run", *prepared[1:]) in others
 
 
 def test_many_budgets_get_the_answers_of_single_plans():

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from dujax import Law, Moments
 from dujax._cli import commands, executables, main, runtime
 from dujax._cli.source import Source
 from dujax._jax import serialized
-from dujax.capacity._programs import program, run_by
+from dujax.capacity._programs import prepare, program, run_by
 
 TRACED = []
 SOURCE = Source.read()
@@ -64,6 +65,51 @@ def test_a_second_run_traces_nothing_unless_the_program_differs(folder, monkeypa
     monkeypatch.setattr(executables, "_MOST_FILES", 2)
     assert run() == ([4, 6], True)
     assert len(list(folder.iterdir())) == 2
+
+
+def test_two_programs_compile_at_once_and_both_are_stored(folder, monkeypatch):
+    both, compile_with, cache_was_on = (
+        threading.Barrier(2, timeout=120),
+        serialized.compile_with,
+        [],
+    )
+
+    def compile_together(effort, lowered):
+        both.wait()
+        cache_was_on.append(jax.config.values["jax_enable_compilation_cache"])
+        return compile_with(effort, lowered)
+
+    monkeypatch.setattr(serialized, "compile_with", compile_together)
+    TRACED.clear()
+    with run_by(runtime.stored_programs(SOURCE)):
+        prepare(two_points, Moments(0.0, 1.0))
+        assert two_points(Moments(5.0, 1.0, lower=0)).levels.tolist() == [8, 12]
+        assert two_points(Moments(5.0, 1.0)).levels.tolist() == [4, 6]
+    assert len(TRACED) == 2 and cache_was_on == [False, False]
+    assert [run(), run(lower=0)] == [([4, 6], False), ([8, 12], False)]
+
+
+def test_the_cache_is_off_until_the_last_compilation_ends(folder):
+    with serialized.cache_off:
+        with serialized.cache_off:
+            pass
+        assert not jax.config.values["jax_enable_compilation_cache"]
+    assert jax.config.values["jax_enable_compilation_cache"]
+
+
+def test_without_a_store_a_program_is_prepared_under_the_callers_settings():
+    traced = []
+
+    @program
+    def third(x):
+        traced.append(x)
+        return x * jnp.asarray(1 / 3, float)
+
+    with jax.enable_x64(False), jax.disable_jit():
+        prepare(third, np.zeros(2, np.float32))
+        assert len(traced) == 1
+        assert third(np.ones(2, np.float32)).dtype == np.float32
+    assert len(traced) == 1
 
 
 def test_each_layout_has_programs_of_its_own(folder, monkeypatch):
