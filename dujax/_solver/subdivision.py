@@ -17,15 +17,7 @@ from .arrays import pick, solve, total
 from .dual.incumbents import TIE
 from .staircase import Edges, Staircase
 from .tables import REMOTE, Incumbent, Tables
-
-_PARTS = 4
-"""These leave a sixteenth of the shortfall."""
-
-_CORRECTIONS = 8
-"""The moves miss the constraints by about 1e-6, and a correction leaves under a tenth of it."""
-
-_DAMPING = 1e-9
-"""It holds the multipliers still along any direction in which no free level answers them."""
+from .tuning import Subdivision
 
 _SAME_SUM = 1e-12
 """A constraint's sum may stray this much further from its range, relative to its terms."""
@@ -57,10 +49,10 @@ def subdivided(distortion: AbstractDistortion, tables: Tables, best: Incumbent) 
     # A merged law seldom fills half of its arrays. One that does is left as it is.
     count = len(best.law.masses) // 2
     law = Staircase(*(part[:count] for part in best.law))
-    masses = jnp.repeat(law.masses / _PARTS, _PARTS)
+    masses = jnp.repeat(law.masses / Subdivision.PARTS, Subdivision.PARTS)
     fine_edges = Edges.of(masses)
-    edges = Edges(*(part[::_PARTS] for part in fine_edges))
-    weights = distortion.weights_between(*fine_edges).reshape(count, _PARTS).T
+    edges = Edges(*(part[:: Subdivision.PARTS] for part in fine_edges))
+    weights = distortion.weights_between(*fine_edges).reshape(count, Subdivision.PARTS).T
 
     steps = _linearised(tables, law, edges, total(weights), best.multipliers)
     moves = _moves(steps, weights, best.multipliers)
@@ -108,31 +100,32 @@ def _has_density_alone(tables: Tables, edges: Edges) -> Bool[Array, " steps"]:
 
 def _moves(steps: _Steps, weights: Array, multipliers: Array) -> Float[Array, "parts steps"]:
     """Newton's step for each part. Parts that would fall out of order stay together."""
-    densities = _PARTS * weights / steps.masses
+    densities = Subdivision.PARTS * weights / steps.masses
     prices = total(multipliers[:, None] * steps.slopes[1:])
     moves = jnp.where(steps.gives > 0, steps.gives * (densities * steps.slopes[0] - prices), 0)
-    return jnp.where((jnp.diff(moves, axis=0) >= 0).all(0), moves, total(moves) / _PARTS)
+    return jnp.where((jnp.diff(moves, axis=0) >= 0).all(0), moves, total(moves) / Subdivision.PARTS)
 
 
 def _corrected(tables: Tables, steps: _Steps, moves: Array, binds: Array) -> _Parts:
     """The parts after their moves, with multipliers that bring each binding sum back."""
     slopes = jnp.where(binds[:, None], steps.slopes[1:], 0)
     coupling = (slopes[:, None] * slopes * (steps.masses * steps.gives)).sum(-1)
-    damping = jnp.where(jnp.diag(coupling) > 0, _DAMPING * jnp.diag(coupling), 1)
+    damping = jnp.where(jnp.diag(coupling) > 0, Subdivision.DAMPING * jnp.diag(coupling), 1)
     inverse = solve(coupling + jnp.diag(damping), np.eye(len(binds)))
 
     def correct(_: Array, parts: _Parts) -> _Parts:
         change = parts.change + (inverse * jnp.where(binds, _drift(steps, parts), 0)).sum(1)
         levels = steps.levels + moves - steps.gives * total(change[:, None] * slopes)
-        levels = lax.cummax(jnp.clip(levels, *steps.room).T.ravel()).reshape(-1, _PARTS).T
+        in_order = lax.cummax(jnp.clip(levels, *steps.room).T.ravel())
+        levels = in_order.reshape(-1, Subdivision.PARTS).T
         return _Parts(levels, tables.evaluate(levels) - steps.values[:, None], change)
 
     first = _Parts(steps.levels + moves, steps.slopes[:, None] * moves, jnp.zeros(len(binds)))
-    return lax.fori_loop(0, _CORRECTIONS, correct, first)
+    return lax.fori_loop(0, Subdivision.CORRECTIONS, correct, first)
 
 
 def _drift(steps: _Steps, parts: _Parts) -> Float[Array, " constraints"]:
-    return (steps.masses / _PARTS * parts.rises[1:]).sum((1, 2))
+    return (steps.masses / Subdivision.PARTS * parts.rises[1:]).sum((1, 2))
 
 
 def _is_as_feasible(tables: Tables, steps: _Steps, parts: _Parts) -> Bool[Array, ""]:

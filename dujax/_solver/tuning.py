@@ -1,4 +1,4 @@
-"""The tuned numbers of the dual, of branching and of the search over crossings, with their reasons.
+"""The tuned numbers of the searches, with their reasons.
 
 They decide how soon a search ends, and so whether it is certified. No bound rests on them. An
 allowance for rounding is another matter, and stays beside the arithmetic that it covers. So does a
@@ -202,6 +202,51 @@ class Mesh:
     share of each other's excess."""
 
 
+class ContinuousDual:
+    """The cutting planes under a curved φ, which go all the way to the optimum (`continuous/`)."""
+
+    GAP = 1e-13
+    """The relative gap at which they stop. The multipliers are right to about its square root."""
+    WALLED_GAP = 1e-8
+    """The trust region widens once the program inside it is solved to this relative gap."""
+    LEAST_VALUE, LEAST_BOUND = 0.1, 0.01
+    """Near 0, those two gaps are relative to these, since no relative gap could be met there."""
+    PATIENCE, MOST_STEPS = 12, 200
+    """For each constraint: the steps in which the gap must halve, and the steps in all."""
+    BLURRED = 1e-9
+    """A run whose variance is rounded by more is given one level, whose totals are exact."""
+    BLOCKS = 16
+    """An answer's size is read from the payoffs between so many blocks of cells."""
+
+
+class SmoothDual:
+    """Newton's method on the multipliers of that dual (`continuous/smooth.py`)."""
+
+    CORNER = 3.0
+    """The density has a corner where it rises by this many times what it does beside that."""
+    JUMP = 2.0
+    """The law jumps where it rises by this many times what the change of density explains."""
+    PROGRESS = 0.9
+    """A step is taken only from an error below this share of the least so far."""
+    LONGEST = 3.0
+    """A step changes the multipliers by at most this many times their size."""
+    LEAST_KEPT = 0.3
+    """It keeps this share of the variance's multiplier, at whose zero the dual may end."""
+    SHORTFALL = 0.3
+    """The share of the tolerance by which a path with placed jumps may fall short of the bound."""
+
+
+class ContinuousLaw:
+    """The sorted law that is made from that dual's mixture (`continuous/law.py`)."""
+
+    TWINS = 1e-9
+    """Two levels of one cell are twins if a share of it times their squared distance is less."""
+    SAME_LEVEL, CLOSE = 1e-9, 1e-2
+    """Neighbouring steps are one if this near, and may be pooled for lack of room if this close."""
+    SPARE = 8
+    """A law has one spare step for so many cells, since few are divided among several levels."""
+
+
 class Branching:
     """Branch and bound over corridors and boxes (`branching/`)."""
 
@@ -230,6 +275,17 @@ class Branching:
     """So many of a node's limits are knots of its lattice. Any older one is rounded outwards."""
 
 
+class Subdivision:
+    """The finer steps of a continuous law that branching has found (`subdivision.py`)."""
+
+    PARTS = 4
+    """Of each step. These leave a sixteenth of the shortfall."""
+    CORRECTIONS = 8
+    """The moves miss the constraints by about 1e-6, and a correction leaves under a tenth of it."""
+    DAMPING = 1e-9
+    """It holds the multipliers still along any direction in which no free level answers them."""
+
+
 class Crossings:
     """The search over crossings (`crossings/`)."""
 
@@ -250,3 +306,33 @@ class Crossings:
     """Of the search for ℓ on many cells, before it falls back on halving."""
     LOG_TAU, HALVINGS = 70.0, 48
     """Under a distance, |log τ| is at most this, and so many steps find it to about 1e-12."""
+
+
+class Projection:
+    """The projection route's searches for its multipliers, and what follows (`projection/`)."""
+
+    MOST_STEPS = 400
+    """Bisection takes at most about 65 steps, and at least every sixth step is one of those."""
+    PATIENCE = 2
+    """So many secant steps in a row may fail to halve the miss."""
+    LEAST_CURVATURE = 1e-14
+    """It stands for 0. It adds at most itself to the bound, and makes the best path unique."""
+    THINNEST = 1e-9
+    """Spare variance on a thinner part of a step would be an escape in all but name."""
+    REFINEMENTS = 2
+    """Of the law's derivative. Each takes a factor √ε from the bias that regularising leaves."""
+
+
+class ProjectionGrid:
+    """That route's cells under a curved φ (`projection/weights.py`)."""
+
+    RESOLUTION = 8192
+    """Their default number, which leaves a value about 1e-6 short."""
+    DEEPEST = 69.0
+    """The grid stops at this logit, a tail mass of 1e-30, which float32 can still hold."""
+    EVEN_LOGITS = 4.0
+    """Cells are about even in logit(u) this far from the middle, and widen beyond."""
+    PILOT = 2048
+    """A φ with no formula is first read on this many cells, to find where it bends."""
+    FLAT = 1e-2
+    """Less bending than this in all is rounding, and claims only its share of the cells."""

@@ -8,20 +8,12 @@ from jaxtyping import Array
 from ..arrays import argmax, at, total
 from ..staircase import Staircase
 from ..tables import Tables
-
-_TWINS = 1e-9
-"""Two levels of one cell are twins if a share of it times their squared distance is below this."""
-
-_SAME_LEVEL, _CLOSE = 1e-9, 1e-2
-"""Neighbouring steps are one if this near, and may be pooled for lack of room if this close."""
-
-_SPARE = 8
-"""A law has one spare step for so many cells, since few cells are divided among several levels."""
+from ..tuning import ContinuousLaw
 
 
 def room(paths: int, cells: int) -> int:
     """The number of steps in the law of a mixture."""
-    return cells + cells // _SPARE + 4 * paths
+    return cells + cells // ContinuousLaw.SPARE + 4 * paths
 
 
 def in_order(tables: Tables, mixture: Staircase) -> Staircase:
@@ -33,9 +25,9 @@ def in_order(tables: Tables, mixture: Staircase) -> Staircase:
     size, values = room(*mixture.masses.shape), values.reshape(len(values), -1)
     gaps = jnp.append(jnp.inf, _distances(values[:, 1:], values[:, :-1]))
     gaps = jnp.where(jnp.append(False, masses[:-1] > 0), gaps, jnp.inf)
-    opens = (masses > 0) & (gaps > _SAME_LEVEL)
+    opens = (masses > 0) & (gaps > ContinuousLaw.SAME_LEVEL)
     # Paths that differ on most cells do so only where almost any law is optimal.
-    is_pooled = (np.arange(len(masses)) % len(mixture.masses) > 0) & (gaps < _CLOSE)
+    is_pooled = (np.arange(len(masses)) % len(mixture.masses) > 0) & (gaps < ContinuousLaw.CLOSE)
     opens &= ~(is_pooled & (opens.sum() > size))
 
     slots = jnp.maximum(jnp.cumsum(opens, dtype=jnp.int32) - 1, 0)
@@ -59,7 +51,7 @@ def _without_twins(mixture: Staircase, values: Array, is_on_knot: Array) -> Stai
     shares = masses.sum(1)
     main = argmax(shares)[1]
     own, distances = at(levels, main), _distances(values, at(values, main, 1)[:, None])
-    taken = jnp.where(shares[:, None] * distances**2 <= _TWINS, masses, 0)
+    taken = jnp.where(shares[:, None] * distances**2 <= ContinuousLaw.TWINS, masses, 0)
     joined = total(taken)
     mean = own + total(taken * (levels - own)) / jnp.where(joined > 0, joined, 1)
     is_main = (np.arange(len(masses)) == main)[:, None]

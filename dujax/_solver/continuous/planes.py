@@ -14,19 +14,8 @@ from ..dual import master, targets
 from ..dual.corridor import Path
 from ..dual.master import Master
 from ..progress import Progress
-from ..tables import HUGE, Tables
-
-_GAP = 1e-13
-"""The relative gap at which the planes stop. The multipliers are right to about its square root."""
-
-_WALLED_GAP = 1e-8
-"""The trust region widens once the program inside it is solved to this relative gap."""
-
-_PATIENCE, _MOST_STEPS = 12, 200
-"""For each constraint: the steps in which the gap must halve, and the steps in all."""
-
-_FEASIBLE = 2e-11
-"""How far a law may miss a constraint, relative to the constraint's terms."""
+from ..tables import HUGE, MISS, Tables
+from ..tuning import ContinuousDual
 
 _NO_PART = 1e-13
 """A path that adds less than this to the mass and to every total is the program's rounding."""
@@ -61,8 +50,10 @@ class Descent(NamedTuple):
     def is_open(self, floor: Array) -> Bool[Array, ""]:
         """Nothing below `floor` is of interest."""
         bound, value, count = self.master.bound, self.mixture.value, len(self.master.query)
-        is_wide = bound - value > _GAP * jnp.clip(abs(value), 0.1, HUGE)
-        is_lively = self.progress.lasts(_PATIENCE * count, _MOST_STEPS * count)
+        gap = bound - value
+        is_wide = gap > ContinuousDual.GAP * jnp.clip(abs(value), ContinuousDual.LEAST_VALUE, HUGE)
+        patience, most_steps = ContinuousDual.PATIENCE * count, ContinuousDual.MOST_STEPS * count
+        is_lively = self.progress.lasts(patience, most_steps)
         return (bound > floor) & (value < HUGE) & is_wide & is_lively
 
 
@@ -80,7 +71,8 @@ def cut(tables: Tables, now: Descent, gain: Array, row: Array) -> Descent:
     query = now.master.query
     path = Path(row[: len(query) + 1], row, jnp.zeros(len(row), jnp.int32))
     answer = gain, targets.favoured(tables, None, query), path
-    accuracy = _WALLED_GAP * jnp.maximum(abs(now.master.bound), 0.01)
+    size = jnp.maximum(abs(now.master.bound), ContinuousDual.LEAST_BOUND)
+    accuracy = ContinuousDual.WALLED_GAP * size
     solved = master.advance(tables, now.master, lambda _: answer, accuracy)
 
     found = _mixture(tables, solved)
@@ -93,7 +85,7 @@ def cut(tables: Tables, now: Descent, gain: Array, row: Array) -> Descent:
 
 def is_met(errors: Array, terms: Array) -> Bool[Array, ""]:
     """Whether these errors in the constraints are rounding, beside the sizes of their terms."""
-    return (abs(errors) <= _FEASIBLE * (1 + terms)).all()
+    return (abs(errors) <= MISS * (1 + terms)).all()
 
 
 def _mixture(tables: Tables, solved: Master) -> Mixture:

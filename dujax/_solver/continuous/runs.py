@@ -18,14 +18,12 @@ from ..._jax.kernels import while_loop
 from ..arrays import argmax, at, count_below, total
 from ..staircase import Staircase
 from ..tables import Sums, Tables, jets
+from ..tuning import ContinuousDual
 from . import planes
 from .planes import Descent, Mixture, Solved
 
 _ROUNDING = 4e-16
 """Of a difference of two prefix sums, relative to the larger."""
-
-_BLURRED = 1e-9
-"""A run whose variance is rounded by more than this is given one level, whose totals are exact."""
 
 
 _Each = Float[Array, "5 pieces"]
@@ -156,7 +154,7 @@ def _best_path(tables: Tables, reach: Array, multipliers: Array) -> tuple[Array,
     levels = jnp.clip(first + slopes * (runs.means - runs.first), first, last)
 
     # Rounding may cost the path its slope, but the bound keeps all that the slope could gain.
-    is_blurred = slopes**2 * runs.noise > _BLURRED * (1 + slopes**2 * runs.scatters)
+    is_blurred = slopes**2 * runs.noise > ContinuousDual.BLURRED * (1 + slopes**2 * runs.scatters)
     most = jnp.minimum(slopes**2 * (runs.scatters + runs.noise), runs.masses * (last - first) ** 2)
     lost, slopes = jnp.where(is_blurred, multipliers[1] * most, 0), jnp.where(is_blurred, 0, slopes)
 

@@ -18,11 +18,9 @@ from ..dual.escapes import escaping, reaches_of
 from ..dual.incumbents import TIE
 from ..staircase import Staircase
 from ..tables import HUGE, Cells, Found, Incumbent, Tables
+from ..tuning import ContinuousDual
 from . import law, runs, smooth
 from .planes import Solved
-
-_BLOCKS = 16
-"""An answer's size is read from the payoffs between so many blocks of cells."""
 
 Solve = Callable[[Tables, Array, Array, Array], tuple[Solved, Staircase]]
 """From the farthest level, the least value of interest and a first query, to the best mixture."""
@@ -108,9 +106,9 @@ def _nearest(solve: Solve, tables: Tables) -> Solved:
 def _samples(tables: Tables) -> tuple[Array, Array]:
     """The cells between the blocks, each with the weight of the lighter block beside it."""
     weights = tables.cells.weights
-    width = len(weights) // _BLOCKS
-    blocks = weights[: _BLOCKS * width].reshape(_BLOCKS, width).sum(1)
-    cells = jnp.asarray(width * np.arange(1, _BLOCKS, dtype=np.int32))
+    width = len(weights) // ContinuousDual.BLOCKS
+    blocks = weights[: ContinuousDual.BLOCKS * width].reshape(ContinuousDual.BLOCKS, width).sum(1)
+    cells = jnp.asarray(width * np.arange(1, ContinuousDual.BLOCKS, dtype=np.int32))
     return cells, jnp.minimum(blocks[:-1], blocks[1:])
 
 

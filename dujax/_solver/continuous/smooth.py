@@ -22,26 +22,9 @@ from ..dual import corridor, targets, vertices
 from ..dual.corridor import Corridor, Path
 from ..staircase import Staircase
 from ..tables import Tables
+from ..tuning import SmoothDual
 from . import planes
 from .planes import Descent, Solved
-
-_CORNER = 3.0
-"""The density has a corner where it rises by this many times what it does beside that."""
-
-_JUMP = 2.0
-"""The law jumps where it rises by this many times what the change of density explains."""
-
-_PROGRESS = 0.9
-"""Newton's method steps only from an error below this share of the least so far."""
-
-_LONGEST = 3.0
-"""A step changes the multipliers by at most this many times their size."""
-
-_LEAST_KEPT = 0.3
-"""It keeps this share of the variance's multiplier, at whose zero the dual may end."""
-
-_SHORTFALL = 0.3
-"""The share of the tolerance by which a path with placed jumps may fall short of the bound."""
 
 
 class _Placed(NamedTuple):
@@ -75,7 +58,7 @@ def solve(tables: Tables, reach: Array, floor: Array, query: Array) -> tuple[Sol
         errors, following = _newton(tables, placed, query)
         error = abs(errors).max()
         # The master's own second query finds the multipliers' size sooner.
-        gains = (error < _PROGRESS * state.least_error) & (descent.master.steps > 1)
+        gains = (error < SmoothDual.PROGRESS * state.least_error) & (descent.master.steps > 1)
         gains &= jnp.isfinite(following).all()
         solved = descent.master._replace(query=pick(gains, following, descent.master.query))
         has_arrived = planes.is_met(errors, abs(placed.totals[1:])) & _is_good(
@@ -102,7 +85,8 @@ def _spacings(tables: Tables) -> Float[Array, " cells-1"]:
     """The change of density from each cell to the next, or 0 at a corner, which holds a jump."""
     changes = jnp.diff(tables.cells.densities)
     beside = abs(jnp.pad(changes, 1))
-    return jnp.where(abs(changes) <= _CORNER * jnp.minimum(beside[:-2], beside[2:]), changes, 0)
+    is_smooth = abs(changes) <= SmoothDual.CORNER * jnp.minimum(beside[:-2], beside[2:])
+    return jnp.where(is_smooth, changes, 0)
 
 
 def _placed(
@@ -117,7 +101,7 @@ def _placed(
 
     rises, speeds = jnp.diff(values), abs(gives * slopes[0])
     explained = abs(spacings) * jnp.maximum(speeds[:-1], speeds[1:])
-    is_jump = (spacings * rises[0] > 0) & (jnp.diff(levels) > _JUMP * explained)
+    is_jump = (spacings * rises[0] > 0) & (jnp.diff(levels) > SmoothDual.JUMP * explained)
     rates = jnp.where(is_jump, 1 / (spacings * rises[0]), 0)
     # The two levels tie at this share of the way from the middle of one cell to that of the next.
     shares = rates * (total(multipliers[:, None] * rises[1:]) - densities[:-1] * rises[0])
@@ -155,8 +139,8 @@ def _newton(tables: Tables, placed: _Placed, multipliers: Array) -> tuple[Array,
     hessian = jnp.where(binds[:, None] & binds, placed.hessian, np.eye(len(sums)))
     step = solve_linear(hessian, errors[:, None])[:, 0]
 
-    shrinking = -step[1] / multipliers[1] / (1 - _LEAST_KEPT)
-    stretching = abs(step).max() / (_LONGEST * abs(multipliers).max())
+    shrinking = -step[1] / multipliers[1] / (1 - SmoothDual.LEAST_KEPT)
+    stretching = abs(step).max() / (SmoothDual.LONGEST * abs(multipliers).max())
     following = multipliers + step / jnp.maximum(jnp.maximum(shrinking, stretching), 1)
     # The multiplier of an inequality lets go if it changes sign.
     following = jnp.where((low < high) & (following * multipliers < 0), 0, following)
@@ -167,7 +151,7 @@ def _is_good(tables: Tables, value: Array, bound: Array, floor: Array) -> Bool[A
     """Whether a value is as near the bound as its certificate needs, whatever its size."""
     accuracy = tables.accuracy
     size = jnp.maximum(abs(value - accuracy.baselines).min(), accuracy.least_size)
-    return (value >= floor) & (bound - value <= _SHORTFALL * accuracy.tolerance * size)
+    return (value >= floor) & (bound - value <= SmoothDual.SHORTFALL * accuracy.tolerance * size)
 
 
 def _result(tables: Tables, state: _State) -> tuple[Solved, Staircase]:

@@ -12,11 +12,12 @@ from ..arrays import at
 from ..conclude import Outcome
 from ..describe.assemble import widened
 from ..problem import Problem
+from ..tuning import Projection
 from . import spare
 from .describe import Context, Settings, anchors_of, on_cells, slope_of
 from .lagrangian import Cells, Structure
 from .program import Path, Program
-from .search import FEASIBLE, LEAST_CURVATURE, MEAN_ROUNDING, excess_rounding
+from .search import FEASIBLE, MEAN_ROUNDING, excess_rounding
 
 _ROUNDING, _SUM_ROUNDING = 1e-11, 1e-15
 """Added to every bound: these shares of the answer's size, and of the sums that make the bound."""
@@ -30,7 +31,7 @@ _LEAST_SIZE, _LEAST_CURVED_SIZE = 5e-8, 0.01
 _CANCELLED, _OFFSET = 1e-6, 1e-8
 """The size is also at least these shares of the bound's sums, up to 1, and of ∫|U| dφ."""
 
-_FLAT = 100 * LEAST_CURVATURE
+_FLAT = 100 * Projection.LEAST_CURVATURE
 """So small a curvature is the rounding of 0."""
 
 _FARTHEST_SLIVER = 1e8

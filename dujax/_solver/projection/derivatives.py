@@ -18,10 +18,8 @@ from ..._jax.promotion import standard_promotion
 from ..arrays import Tree, at
 from ..derivatives.implicit import Answer
 from ..problem import Problem
+from ..tuning import Projection
 from .lagrangian import Shift, Structure
-
-_REFINEMENTS = 2
-"""Each takes a factor √ε from the bias that regularising leaves."""
 
 
 @eqx.filter_custom_jvp
@@ -114,7 +112,7 @@ def _response(structure: Structure, hessian: Callable[[Shift], Shift], push: Shi
         return Shift(levels, push.multipliers + (coupling * move.levels).sum(1))
 
     move = solve(push)
-    for _ in range(_REFINEMENTS):
+    for _ in range(Projection.REFINEMENTS):
         move = jax.tree.map(jnp.add, move, solve(left_by(move)))
     return move
 

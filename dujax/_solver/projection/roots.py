@@ -12,13 +12,8 @@ from jax import lax
 from jaxtyping import Array
 
 from ..arrays import pick
+from ..tuning import Projection
 from .program import Path
-
-_MOST_STEPS = 400
-"""Bisection takes at most about 65 steps, and at least every sixth step is one of those."""
-
-_PATIENCE = 2
-"""So many secant steps in a row may fail to halve the miss."""
 
 _ROUNDING = 2 * 2.0**-52
 
@@ -88,7 +83,8 @@ def find(
         )
         stalls = jnp.where(point.size <= state.best.size / 2, 0, state.stalls + 1)
         secant = _secant(best, second)
-        is_usable = (below.argument < secant) & (secant < above.argument) & (stalls < _PATIENCE)
+        is_bracketed = (below.argument < secant) & (secant < above.argument)
+        is_usable = is_bracketed & (stalls < Projection.PATIENCE)
         safe = _safe_step(below, above)
         if bracket.rate is not None:
             cut = _cut(below, above, bracket.rate)
@@ -105,7 +101,7 @@ def find(
             jnp.where(is_usable, stalls, 0),
             state.may_cut ^ ~is_usable,
             state.steps + 1,
-            ~goes_on | (state.steps >= _MOST_STEPS),
+            ~goes_on | (state.steps >= Projection.MOST_STEPS),
         )
 
     low, high, start, infinity, *hinted = (

@@ -17,12 +17,10 @@ from ..problem import (
     choose_options,
     refuse_too_large,
 )
+from ..tuning import ProjectionGrid
 from .conclude import conclude
 from .describe import Settings, describe
 from .search import search
-
-_RESOLUTION = 8192
-"""The default number of cells for a curved φ, which leaves a value about 1e-6 short."""
 
 _MANY_CELLS = 2000
 """A search over more cells repays the compiler's optimiser in its first call."""
@@ -55,7 +53,7 @@ def prepare(
     if tolerance is None:
         tolerance = CURVED_TOLERANCE if problem.is_curved else LINEAR_TOLERANCE
     options = choose_options(problem, tolerance, max_steps, resolution)
-    cells = _RESOLUTION if resolution is None else int(resolution)
+    cells = ProjectionGrid.RESOLUTION if resolution is None else int(resolution)
     masses = [ball.reference.masses for ball in problem.known.balls]
     is_even = all(isinstance(own, np.ndarray) and np.ptp(own) == 0 for own in masses)
     return _stages, problem, Settings(options.tolerance, cells, is_even, options.dtype)

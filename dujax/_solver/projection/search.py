@@ -19,11 +19,9 @@ from jaxtyping import Array
 
 from ..._isotonic import project_between, project_here
 from ..._jax.batches import one_by_one
+from ..tuning import Projection
 from .program import Path, Program
 from .roots import Bracket, find
-
-LEAST_CURVATURE = 1e-14
-"""It stands for 0. It adds at most itself to the bound, and makes the best path unique."""
 
 _DEAREST = 1e8
 """A multiplier this many times its usual size brings its squared distance within 1e-16 of the
@@ -110,11 +108,11 @@ def _price_first_sphere(program: Program, gains: Array, prices: Array) -> Path:
     if program.has_variance and program.limits is None:
         # The projection commutes with shifts and stretches, so the moments have a formula.
         shape, mean = _centred(program, project_here(pull, program.masses))
-        reach = jnp.minimum(lax.rsqrt(program.average(shape**2)), 1 / LEAST_CURVATURE)
+        reach = jnp.minimum(lax.rsqrt(program.average(shape**2)), 1 / Projection.LEAST_CURVATURE)
         return path_at(reach, reach * shape, -reach * mean)
 
     # The multiplier of a variance may be negative, but not that of a ball.
-    longest = 1 / (LEAST_CURVATURE + (0 if program.has_variance else prices.sum()))
+    longest = 1 / (Projection.LEAST_CURVATURE + (0 if program.has_variance else prices.sum()))
     apart = jnp.sqrt(program.average((others - first) ** 2))
     usual = jnp.minimum(program.radii[0] / (program.steepness + (prices * apart).sum()), longest)
     rounding = excess_rounding(program, 0)

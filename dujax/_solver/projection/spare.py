@@ -12,10 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..arrays import at, pick
+from ..tuning import Projection
 from .program import Program
-
-_THINNEST = 1e-9
-"""A thinner part would be an escape in all but name."""
 
 _SAME_GAIN = 1e-12
 """Gains that differ by this share are equal: the rounding of a long mean."""
@@ -55,7 +53,7 @@ def choose(
         room = _room(program, levels, is_free, -way)
         most = jnp.minimum(stretch / 2, (room * moved / 2) ** 2 / spare)
         is_costless = way * (density - going_rate) >= -_SAME_GAIN * (1 + abs(density))
-        is_placed = (spare > 0) & is_costless & (most >= _THINNEST)
+        is_placed = (spare > 0) & is_costless & (most >= Projection.THINNEST)
         # A power of 2 stays put as the problem's numbers move, so the law has a derivative.
         mass = 2 ** jnp.floor(jnp.log2(most) + _SAME_GAIN)
         return Placement(jnp.full((), float(way)), jnp.where(is_placed, mass, 0))

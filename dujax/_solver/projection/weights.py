@@ -10,19 +10,8 @@ from jaxtyping import Array, Bool, Float
 from ..._model.distortions.base import AbstractDistortion
 from ..arrays import Rows, at, running
 from ..describe.ends import EXPONENT_TOLERANCE, tail_bonus
+from ..tuning import ProjectionGrid
 from .cells import Cuts, at_edges, from_end
-
-_DEEPEST = 69.0
-"""The grid stops at this logit, a tail mass of 1e-30, which float32 can still hold."""
-
-_EVEN_LOGITS = 4.0
-"""Cells are about even in logit(u) this far from the middle, and widen beyond."""
-
-_PILOT = 2048
-"""A φ with no formula is first read on this many cells, to find where it bends."""
-
-_FLAT = 1e-2
-"""Less bending than this in all is rounding, and claims only its share of the cells."""
 
 _NARROW = 1e-7
 """On a cell with less than this share of its distance from the end, a difference of φ is noise."""
@@ -48,19 +37,19 @@ def grid_of(distortion: AbstractDistortion, size: int) -> Rows:
         logits = _graded(size)
         return np.where(logits > 0, -1, 1) / (1 + np.exp(abs(logits)))
     # A staircase loses least when its cells share the cube root of mass · (change of density)².
-    pilot = _graded(_PILOT)
+    pilot = _graded(ProjectionGrid.PILOT)
     heads, tails = 1 / (1 + np.exp(-pilot)), 1 / (1 + np.exp(pilot))
     masses = -heads[1:] * tails[:-1] * np.expm1(-np.diff(pilot))
     changes = abs(jnp.diff(distortion.weights_between(*jnp.array([heads, tails])) / masses))
     bends = jnp.cbrt(masses * jnp.maximum(jnp.pad(changes, (0, 1)), jnp.pad(changes, (1, 0))) ** 2)
-    shares = running(bends / (bends.sum() + _FLAT) + 1 / _PILOT)
+    shares = running(bends / (bends.sum() + ProjectionGrid.FLAT) + 1 / ProjectionGrid.PILOT)
     logits = jnp.interp(np.linspace(0, 1, size + 1) * shares[-1], shares, pilot)
     return jnp.where(logits > 0, -1, 1) * jax.nn.sigmoid(-abs(logits))
 
 
 def _graded(size: int) -> np.ndarray:
-    reach = np.arcsinh(_DEEPEST / _EVEN_LOGITS)
-    return _EVEN_LOGITS * np.sinh(np.linspace(-reach, reach, size + 1))
+    reach = np.arcsinh(ProjectionGrid.DEEPEST / ProjectionGrid.EVEN_LOGITS)
+    return ProjectionGrid.EVEN_LOGITS * np.sinh(np.linspace(-reach, reach, size + 1))
 
 
 def weigh(distortion: AbstractDistortion, cuts: Cuts, way: Array) -> Weights:
@@ -137,7 +126,7 @@ def examine(distortion: AbstractDistortion, densities: Array, way: Array) -> End
         exponents, leading = distortion.exponents(), densities[:: len(densities) - 1][None]
     else:
         each = jnp.stack([jnp.where(f == 0, jnp.inf, term.exponents()) for f, term in terms])
-        exponents, last = each.min(0), jnp.full(1, np.exp(-_DEEPEST))
+        exponents, last = each.min(0), jnp.full(1, np.exp(-ProjectionGrid.DEEPEST))
         weights = jnp.stack([f * term._at_both_ends(last)[:, 0] for f, term in terms])
         leading = jnp.where(each <= exponents + EXPONENT_TOLERANCE, weights, 0)
     outward, noise = way * _OUTWARD * leading.sum(0), _CANCELLED * abs(leading).sum(0)
