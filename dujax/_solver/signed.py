@@ -18,6 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .. import _jax
+from .._jax.tracers import without_derivative
 from .._model.checks import Rule, is_traced
 from .._model.current import current
 from .._model.distortions.base import AbstractDistortion, AbstractWeighted, Combination
@@ -68,7 +69,7 @@ class _Survey(NamedTuple):
 
 
 def _survey(distortion: AbstractDistortion) -> _Survey:
-    distortion = jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, distortion)
+    distortion = without_derivative(distortion)
     edges = jnp.sort(jnp.pad(distortion.breaks(), 1, constant_values=(0, 1)).astype(float))
     levels = (edges[:-1] + jnp.diff(edges) * np.array([[1e-3], [0.5], [0.999]])).ravel()
     fixed = np.append(_DEEP, _PROBES)

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -28,8 +28,19 @@ def level_tolerance(levels: Array) -> Array:
     return _TOUCHING * jnp.minimum(levels, 1 - levels) + _ROUNDINGS * levels
 
 
-def same_level(first: Array, second: Array) -> Bool[Array, "..."]:
-    return abs(first - second) <= level_tolerance(jnp.maximum(first, second))
+class AtomGroups(NamedTuple):
+    """Atoms that lie at one quantile level."""
+
+    is_same: Bool[Array, "atoms atoms"]
+
+    @classmethod
+    def of(cls, levels: Float[Array, " atoms"]) -> "AtomGroups":
+        own = levels[:, None]
+        return cls(abs(own - levels) <= level_tolerance(jnp.maximum(own, levels)))
+
+    def totals(self, weights: Float[Array, " atoms"]) -> Float[Array, " atoms"]:
+        """For each atom, the sum of the weights at its level."""
+        return jnp.where(self.is_same, weights, 0).sum(1)
 
 
 def no_levels() -> Float[Array, " 0"]:
@@ -111,7 +122,7 @@ class AbstractDistortion(Checked):
     def _atom_signs(self) -> Float[Array, " atoms"]:
         """-1 for an atom at a level whose atoms have a negative sum, and 1 for any other."""
         levels, weights = self.atoms()
-        net = jnp.where(same_level(levels[:, None], levels), weights, 0).sum(1)
+        net = AtomGroups.of(levels).totals(weights)
         return jnp.where(net < 0, -1, 1).astype(weights.dtype)
 
     def __call__(self, u: Numbers) -> Float[Array, "*shape"]:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from ..._jax.tracers import without_derivative
 from ..._labels import align
 from .. import checks
 from ..checks import Numbers, Rule
@@ -79,8 +80,9 @@ def _standardise(values: Array, weights: Array) -> tuple[Array, Array, Array, Ar
     shares = weights / weights.max()
     shares = (shares / shares.sum()).astype(values.dtype)
     least, most = xp.where(kept, values, np.inf).min(), xp.where(kept, values, -np.inf).max()
-    guess = _held(xp.clip((shares * xp.where(kept, values, 0)).sum(), least, most))
-    unit = _held(xp.where(most > least, most / 2 - least / 2, 1))
+    # The results do not depend on the guess or on the unit.
+    guess = without_derivative(xp.clip((shares * xp.where(kept, values, 0)).sum(), least, most))
+    unit = without_derivative(xp.where(most > least, most / 2 - least / 2, 1))
     offsets = (xp.where(kept, values, guess) - guess) / unit
     correction = (shares * offsets).sum()
     centred = xp.where(kept, offsets - correction, 0)
@@ -89,20 +91,16 @@ def _standardise(values: Array, weights: Array) -> tuple[Array, Array, Array, Ar
     return guess + unit * correction, unit * spread, shares, scores
 
 
-def _held(x: Array) -> Array:
-    """`x` without its derivative, for a number that the result does not depend on."""
-    return jax.lax.stop_gradient(x) if checks.is_traced(x) else x
-
-
 def _into_support(mean: Array, std: Array, lower: Limit, upper: Limit) -> tuple[Array, Array]:
     """Undo rounding that put a varying sample's mean on a limit, and trim intervals to fit."""
     xp = namespace(mean, std, lower, upper)
     for sign, limit in ((1, lower), (-1, upper)):
         if limit is not None:
-            limit = _held(limit)
+            limit = without_derivative(limit)
             inside = xp.nextafter(limit, xp.asarray(sign * np.inf, limit.dtype))
             edge = xp.where((std > 0).all(), inside, limit)
-            mean = xp.where(sign * mean < sign * edge, edge + (mean - _held(mean)), mean)
+            is_outside = sign * mean < sign * edge
+            mean = xp.where(is_outside, edge + (mean - without_derivative(mean)), mean)
     if std.ndim and lower is not None and upper is not None:
         std = xp.minimum(std, upper / 2 - lower / 2)
     return mean, std
@@ -127,7 +125,7 @@ def of_portfolio(mean: Numbers, covariance: Numbers, weights: Numbers) -> tuple[
         checks.finite("covariance", covariance),
     ]
     checks.enforce("Moments", rules)
-    rules += _covariance_rules(_held(covariance))
+    rules += _covariance_rules(without_derivative(covariance))
     checks.enforce("Moments", rules)
     variance = (weights * (weights * covariance).sum(-1)).sum()
     return nan_unless(rules, (weights * mean).sum()), root(variance)

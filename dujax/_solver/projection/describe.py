@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._model.distortions.base import same_level
+from ..._model.distortions.base import AtomGroups
 from ..._model.facts.moment_rules import rounding
 from ..._model.law import JUMP_ROUNDINGS, JUMP_TOLERANCE
 from ..._model.precision import answer_type
@@ -91,8 +91,9 @@ def describe(problem: Problem, settings: Settings) -> tuple[Program, Context]:
     given, problem = problem, widened(problem)
     distortion, slope = problem.distortion, slope_of(problem)
     way = problem.sign * jnp.where(slope < 0, -1.0, 1.0)
-    levels, atoms = _netted(*(part.astype(float) for part in distortion.atoms()))
-    sides, leaders = way * distortion._atom_signs(), _leaders(levels, atoms)
+    levels, atoms = (part.astype(float) for part in distortion.atoms())
+    atoms, leaders = _netted(levels, atoms)
+    sides = way * distortion._atom_signs()
     grid = grid_of(distortion, settings.resolution) if distortion.is_curved else None
     cuts, points = cut(problem, levels, sides, grid, settings.is_even)
     masses, weights = jnp.maximum(cuts.masses, _VANISHING), weigh(distortion, cuts, way)
@@ -140,27 +141,28 @@ def on_cells(weights: Array, reads: Array, cells: int) -> Float[Array, " cells"]
     return jnp.where(is_read, weights[:, None], 0).sum(0)
 
 
-def _netted(levels: Array, weights: Array) -> tuple[Array, Array]:
-    """Of atoms at one level, those that have the sign of their sum share it, and the rest get 0."""
+def _netted(levels: Array, weights: Array) -> tuple[Array, Int[Array, " atoms"] | None]:
+    """The atoms' net weights, and their `_leaders`.
+
+    Of atoms at one level, those that have the sign of their sum share it, and the rest get 0.
+    """
     if len(levels) < 2:
-        return levels, weights
-    is_same = same_level(levels[:, None], levels)
-    net = jnp.where(is_same, weights, 0).sum(1)
+        return weights, None
+    groups = AtomGroups.of(levels)
+    net = groups.totals(weights)
     kept = jnp.where(net * weights > 0, weights, 0)
-    return levels, jnp.where(kept == 0, 0, kept * (net / jnp.where(is_same, kept, 0).sum(1)))
+    netted = jnp.where(kept == 0, 0, kept * (net / groups.totals(kept)))
+    return netted, _leaders(groups, netted != 0)
 
 
-def _leaders(levels: Array, netted: Array) -> Int[Array, " atoms"] | None:
+def _leaders(groups: AtomGroups, is_kept: Bool[Array, " atoms"]) -> Int[Array, " atoms"]:
     """The atom whose cell each one reads.
 
     One that has lost its weight to another at its level reads what that does. Its own cell may be
     a sliver with any level, where its true weight would no longer cancel.
     """
-    if len(levels) < 2:
-        return None
-    is_same, is_kept = same_level(levels[:, None], levels), netted != 0
-    others = jnp.where(is_same, jnp.where(is_kept, 2, 1), 0).argmax(1).astype(jnp.int32)
-    return jnp.where(is_kept, np.arange(len(levels), dtype=np.int32), others)
+    others = jnp.where(groups.is_same, jnp.where(is_kept, 2, 1), 0).argmax(1).astype(jnp.int32)
+    return jnp.where(is_kept, np.arange(len(is_kept), dtype=np.int32), others)
 
 
 def _lower_reads(cuts: Cuts, levels: Array, precision: float) -> Int[Array, " atoms"]:
