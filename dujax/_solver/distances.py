@@ -28,6 +28,8 @@ class Distance(eqx.Module):
     order: ClassVar[int]
     has_kink: ClassVar[bool]
     """Whether f has one where the gap is 0."""
+    is_polyline: ClassVar[bool]
+    """Whether f is straight on each side, so that a linear program can hold it."""
     sides: ClassVar[tuple[int, ...]]
     """The signs of the gap on which f is one polynomial. A side of 0 is the whole line."""
 
@@ -42,6 +44,14 @@ class Distance(eqx.Module):
     def usage(self, gaps: Array) -> Array:
         """f itself: the cost as a share of the budget."""
         return self.cost(gaps / self.radius)
+
+    def farthest(self, masses: Array) -> Array:
+        """How far each of these masses can move, if it takes the whole budget."""
+        return self.radius / masses ** (1 / self.order)
+
+    def rate_at(self, tau: Array) -> Array:
+        """The `rate_of_raising` at which f's mean has the slope τ."""
+        return tau * self.budget / self.order
 
     def range_on(self, side: int, reference: Array, low: Array, high: Array) -> tuple[Array, Array]:
         """The part of a range of levels that lies on one side."""
@@ -72,6 +82,17 @@ class Distance(eqx.Module):
         """
 
     @abc.abstractmethod
+    def rate_of_raising(self, levels: Array, mass: Array, first: Array) -> Array:
+        """The slope of `cost_of_raising` in the level, divided by the order."""
+
+    @abc.abstractmethod
+    def level_at_rate(self, rate: Array, top: Array, mass: Array, first: Array) -> Array:
+        """The level at which raising a stretch of q₀ has this rate, or inf if none does.
+
+        The stretch ends with the last step of q₀ at whose level, `top`, the rate is not passed.
+        """
+
+    @abc.abstractmethod
     def minorant(self, ends: tuple[Array, Array], weights: Array) -> Array:
         """A Bernstein coefficient of a polynomial that is at most the cost on an interval.
 
@@ -92,6 +113,7 @@ class Distance(eqx.Module):
 class AbsoluteDistance(Distance):
     order: ClassVar[int] = 1
     has_kink: ClassVar[bool] = True
+    is_polyline: ClassVar[bool] = True
     sides: ClassVar[tuple[int, ...]] = (-1, 1)
 
     def jets(self, gaps: Array, sides: Array) -> tuple[Array, Array, Array]:
@@ -107,6 +129,12 @@ class AbsoluteDistance(Distance):
 
     def cost_of_raising(self, levels: Array, mass: Array, first: Array, second: Array) -> Array:
         return mass * levels - first
+
+    def rate_of_raising(self, levels: Array, mass: Array, first: Array) -> Array:
+        return mass
+
+    def level_at_rate(self, rate: Array, top: Array, mass: Array, first: Array) -> Array:
+        return jnp.where(rate < mass, top, jnp.inf)
 
     def minorant(self, ends: tuple[Array, Array], weights: Array) -> Array:
         (low, high), (mixed, upper) = ends, weights
@@ -136,6 +164,7 @@ class AbsoluteDistance(Distance):
 class SquaredDistance(Distance):
     order: ClassVar[int] = 2
     has_kink: ClassVar[bool] = False
+    is_polyline: ClassVar[bool] = False
     sides: ClassVar[tuple[int, ...]] = (0,)
 
     def jets(self, gaps: Array, sides: Array) -> tuple[Array, Array, Array]:
@@ -153,6 +182,12 @@ class SquaredDistance(Distance):
 
     def cost_of_raising(self, levels: Array, mass: Array, first: Array, second: Array) -> Array:
         return levels * (mass * levels - 2 * first) + second
+
+    def rate_of_raising(self, levels: Array, mass: Array, first: Array) -> Array:
+        return mass * levels - first
+
+    def level_at_rate(self, rate: Array, top: Array, mass: Array, first: Array) -> Array:
+        return (rate + first) / mass
 
     def minorant(self, ends: tuple[Array, Array], weights: Array) -> Array:
         (low, high), (mixed, upper) = ends, weights

@@ -22,6 +22,7 @@ from .._model.function import sampled_growth
 from .._model.law import Law
 from .._model.precision import epsilon
 from .._model.utilities.base import AbstractUtility
+from .distances import OF_ORDER
 from .tables import SUMMIT_DEGREE, Route
 
 LINEAR_TOLERANCE, CURVED_TOLERANCE = 1e-6, 1e-4
@@ -300,8 +301,9 @@ def _may_cross(problem: Problem) -> bool:
 
 def _is_linear(problem: Problem) -> bool:
     """Whether all is polylines and steps on a few cells, which makes the dual a linear program."""
-    is_squared = problem.moments is not None or any(b.order == 2 for b in problem.known.balls)
-    return not (is_squared or problem.is_curved or _points(problem) > FEW_CELLS)
+    if problem.moments is not None or problem.is_curved or _points(problem) > FEW_CELLS:
+        return False
+    return all(OF_ORDER[ball.order].is_polyline for ball in problem.known.balls)
 
 
 def _has_strip(problem: Problem) -> bool:

@@ -190,6 +190,11 @@ class Tables(eqx.Module):
         return not self.ball_orders
 
     @property
+    def has_kinks(self) -> bool:
+        """Whether some distance has a kink at its reference."""
+        return any(OF_ORDER[order].has_kink for order in self.ball_orders)
+
+    @property
     def pieces(self) -> Polynomials:
         return Polynomials(self.knots[:-1], self.knots[1:], self.coefficients)
 

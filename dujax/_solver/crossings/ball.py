@@ -56,22 +56,19 @@ class Ball(NamedTuple):
         count = len(cells.weights)
         first, last = np.triu_indices(count)
         start, stop, weights = self.starts[first], self.starts[last + 1], running(cells.weights)
-        order, rises = self.distance.order, weights[last + 1] - weights[first]
-        goal = tau * self.distance.budget / order * cells.slopes[first] * rises
+        distance, rises = self.distance, weights[last + 1] - weights[first]
+        goal = distance.rate_at(tau) * cells.slopes[first] * rises
         before = at(self.sums, start, 1)
 
         def halve(_: Array, bracket: Array) -> Array:
             middle = (bracket[0] + bracket[1]) // 2
             mass, total, _ = at(self.sums, middle, 1) - before
-            slope = mass if order == 1 else mass * at(self.levels, middle) - total
-            return jnp.where((slope <= goal) == np.array([[True], [False]]), middle, bracket)
+            rate = distance.rate_of_raising(at(self.levels, middle), mass, total)
+            return jnp.where((rate <= goal) == np.array([[True], [False]]), middle, bracket)
 
         cell = lax.fori_loop(0, len(self.levels).bit_length(), halve, jnp.stack([start, stop]))[0]
         mass, total, _ = at(self.sums, cell + 1, 1) - before
-        if order == 1:
-            blocks = jnp.where(goal < mass, at(self.levels, cell), jnp.inf)
-        else:
-            blocks = (goal + total) / mass
+        blocks = distance.level_at_rate(goal, at(self.levels, cell), mass, total)
         blocks = jnp.where(goal > 0, blocks, -jnp.inf)
         # A block lies within one region.
         is_block = (cells.floors[first] == cells.floors[last]) & (stop > start)

@@ -38,8 +38,8 @@ def search(tables: Tables, problem: Rising, regions: Regions) -> Found:
 
 def _list_placements(ball: Ball, weights: Array, regions: Regions) -> Placements:
     """The cells are the stretches between the atoms, whose `weights` they take."""
-    heads, own, distance = at(ball.sums[0], ball.starts), ball.levels[-1], ball.distance
-    highest = own + distance.radius / (heads[-1] - heads[:-1]) ** (1 / distance.order)
+    heads = at(ball.sums[0], ball.starts)
+    highest = ball.levels[-1] + ball.distance.farthest(heads[-1] - heads[:-1])
     densities = jnp.zeros(placements.choices_of(len(weights), len(regions.floors)).shape)
     return Placements(jnp.diff(heads), weights, densities, jnp.stack(regions), highest * (1 + MISS))
 

@@ -100,14 +100,10 @@ def _slopes(tables: Tables, law: Stretches, values: Array) -> tuple[Array, Array
     own = values[: len(continued), None]
     jumps = (abs(continued - own) > _JUMP * (1 + abs(own))).any(0)
     rows = [slopes]
-    for order, radius, reference in zip(
-        tables.ball_orders, tables.radii, law.references, strict=True
-    ):
-        if order == 2:
-            slope = 2 * (law.levels - reference) / radius * np.ones((2, 1))
-        else:
-            slope = jnp.sign(probes + _WAYS * reference_reach(tables) - reference)
-        rows.append(slope[None] / radius)
+    for distance, reference in zip(tables.distances, law.references, strict=True):
+        sides = jnp.sign(probes + _WAYS * reference_reach(tables) - reference)
+        _, slope, _ = distance.jets(law.levels - reference, sides)
+        rows.append(jnp.broadcast_to(slope, (1, *sides.shape)))
     return jnp.concatenate(rows), law.is_real & (jumps | (_WAYS * (probes - law.limits) > 0))
 
 
@@ -128,8 +124,7 @@ def _transfers(
     tables: Tables, law: Stretches, values: Array, neighbours: Array, last: Array, following: Array
 ) -> Float[Array, "1+constraints transfers"]:
     """To each neighbour's level, to a reference, and to each knot from either side of it."""
-    kinks = law.references[np.equal(tables.ball_orders, 1)]
-    own = jnp.vstack([neighbours, kinks])
+    own = jnp.vstack([neighbours, tables.kinks(law.references)])
     beside = count_below(following, tables.knots) - 1, count_below(last, tables.knots)
     index = np.tile(np.arange(len(last), dtype=np.int32), len(own))
     sources = jnp.clip(jnp.concatenate([index, *beside]), 0, len(last) - 1)

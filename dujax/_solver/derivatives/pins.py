@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..arrays import SHORT, argmax, at, count_below, running, total
 from ..branching.polish import measure, profile_of
 from ..describe.frame import Frame
+from ..distances import OF_ORDER
 from ..problem import Problem
 from ..staircase import Edges, Staircase
 from ..tables import Tables
@@ -29,7 +30,8 @@ class Ties(NamedTuple):
 
 
 def anchors_of(problem: Problem) -> Float[Array, " anchors"]:
-    references = [ball.reference.levels for ball in problem.known.balls if ball.order == 1]
+    kinked = [ball for ball in problem.known.balls if OF_ORDER[ball.order].has_kink]
+    references = [ball.reference.levels for ball in kinked]
     return jnp.concatenate([problem.anchors(), *references]).astype(float)
 
 
@@ -71,10 +73,10 @@ def of_levels(
 def _beside_reference(tables: Tables, masses: Array, levels: Array) -> Array | float:
     """How much further the levels that only come near their reference may be from their pins."""
     reach = moves.reference_reach(tables)
-    if not (reach and 1 in tables.ball_orders):
+    if not (reach and tables.has_kinks):
         return 0.0
     cell = count_below(running(tables.cells.masses)[1:-1], running(masses)[1:] - masses / 2)
-    own = at(tables.cells.references[np.equal(tables.ball_orders, 1)], cell, 1)
+    own = at(tables.kinks(tables.cells.references), cell, 1)
     return jnp.where((abs(levels - own) <= reach).any(0), 2 * reach, 0)
 
 
@@ -84,7 +86,7 @@ def ties(
     reach, utility = moves.reach(tables, law.levels), problem.utility
     own = len(utility.kinks()) + len(utility._jumps().inclusive)
     known = problem.known
-    facts_bend = bool(known.expectations or known.quantiles) or 1 in tables.ball_orders
+    facts_bend = bool(known.expectations or known.quantiles) or tables.has_kinks
     if not facts_bend and (own < 2 or utility.bends is not None):
         # Such knots keep their order, and a level is pinned to the first of them.
         leans = jnp.zeros_like(reach)
