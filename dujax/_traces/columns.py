@@ -103,6 +103,11 @@ def _by_name(table: Table, loads: list[tuple[int, ...]]) -> dict[str, tuple[int,
     }
 
 
+def _numbers_flux_tables(table: Table, column: int) -> bool:
+    """Whether a column is the one with which InfluxDB numbers the series of an answer."""
+    return column > 0 and table.names[column - 1 : column + 1] == ("result", "table")
+
+
 def _found_loads(
     table: Table,
     sample: pl.DataFrame,
@@ -118,6 +123,7 @@ def _found_loads(
         for i, kind in free.items()
         if kind == "number"
         and not numbers_rows(table, i)
+        and not _numbers_flux_tables(table, i)
         and not is_another_time(sample[str(i)], table.names[i], clock, clock_name, options)
     ]
     loads = [i for i in measures if not names_time(table.names[i])] or measures

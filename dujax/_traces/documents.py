@@ -100,8 +100,12 @@ def flatten(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def _are_times(cells: list[Any]) -> bool:
-    first, last = (next((c for c in run if c is not None), None) for run in (cells, cells[::-1]))
+    first, last = (next(filter(_has_value, run), None) for run in (cells, reversed(cells)))
     return _is_time(first) and _is_time(last) and isinstance(first, str) == isinstance(last, str)
+
+
+def _has_value(cell: Any) -> bool:
+    return isinstance(cell, list | dict) or look(str(cell)) != "empty"
 
 
 def _is_time(cell: Any) -> bool:

@@ -69,6 +69,8 @@ def unpivot_hours(table: Table, options: Options, notes: list[str]) -> Table:
         long = long.filter((long[clock] <= "24:00") | ~is_blank(long[load]))
     first, *_, last = (quote(table.names[i]) for i in times)
     notes.append(f"The columns from {first} to {last} were read as times; --load picks some.")
+    if slots and (lost := min(n for n in _SLOTS if n >= len(slots)) - len(slots)):
+        notes.append(f"No column is numbered for {lost:,} of the day's parts, whose load is lost.")
     return replace(
         table,
         frame=long.drop(ROW).lazy(),
@@ -96,6 +98,8 @@ def _slots(names: tuple[str, ...]) -> dict[int, str]:
     found = {n: i for i, name in enumerate(names) if (n := counting_number(name)) is not None}
     first = min(found, default=0)
     slots = max(found, default=0) - first + 1
+    if slots == _MINUTES - 1 and first <= 2:  # The first or the last name is damaged.
+        first, slots = min(first, 1), _MINUTES
     if first > 1 or slots not in _SLOTS or len(found) < 0.9 * slots:
         return {}
     return {found[n]: _time_of_day((n - first) * _MINUTES // slots) for n in sorted(found)}

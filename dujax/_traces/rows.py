@@ -18,7 +18,10 @@ from .times import Written, is_numeric, read_times
 from .units import apply_units, in_one_unit
 from .zones import is_skipped
 
-_REMARK = re.compile(rf"#(?![A-Z/0]+[!?]?$).*|```\w*|{TOTAL}", re.IGNORECASE)
+_COMMENT = r"#(?![A-Z/0]+[!?]?$).*"
+"""It is no spreadsheet's error, such as #REF!."""
+_FLUX_ANNOTATION = r"#(group|datatype|default)"
+_REMARK = re.compile(rf"{_COMMENT}|{_FLUX_ANNOTATION}|```\w*|{TOTAL}", re.IGNORECASE)
 _MOST_REMARKS = 10_000
 _LEAST_SUMMED = 3
 _ROUNDING = 1e-3

@@ -31,6 +31,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_FALLBACK = "latin-1"
 _LONGEST_LINE = 130_000  # Within what the csv module takes for one cell.
 
 
@@ -51,7 +52,7 @@ def read_text(file: IO[bytes], scratch: Path, options: Options, notes: list[str]
         "The text is not UTF-8, and was read as Latin-1. Numbers are not affected; if names look "
         "wrong, pass --encoding."
     )
-    return _read_as(file, "latin-1", scratch, options, notes)
+    return _read_as(file, _FALLBACK, scratch, options, notes)
 
 
 def _marked_encoding(start: bytes) -> str | None:
@@ -81,7 +82,7 @@ def _read_as(
     return table
 
 
-def _read_lines(text: IO[str], copy: Path, options: Options, notes: list[str]) -> Table:
+def _read_lines(text: io.TextIOWrapper, copy: Path, options: Options, notes: list[str]) -> Table:
     skipped = options.skip_rows or 0
     lines = iter(lambda: text.readline(_LONGEST_LINE), "")
     sample = itertools.islice(lines, skipped, skipped + SAMPLE_ROWS)
@@ -89,7 +90,16 @@ def _read_lines(text: IO[str], copy: Path, options: Options, notes: list[str]) -
     rest = iter(lambda: text.read(CHUNK), "")
     if is_json(top):
         _write(copy, itertools.chain(top, rest))
-        return read_json(copy, options, notes)
+        try:
+            return read_json(copy, options, notes)
+        except TraceError as error:
+            if options.encoding or text.encoding != _FALLBACK:
+                raise
+            # In an East Asian code page, half of a character may be the byte of a backslash.
+            raise TraceError(
+                "the JSON is not UTF-8: name its encoding with --encoding, such as cp932. Read as "
+                f"Latin-1, {error}"
+            ) from error
     # A log that was rotated while it was being written is padded with NUL.
     log = (chunk.replace("\0", "") for chunk in itertools.chain(top, rest))
     if is_access_log(top):
@@ -158,7 +168,9 @@ def _records(lines: list[str]) -> list[str]:
 
 def _split(records: list[str], separator: str) -> list[list[str]]:
     flat = (record.rstrip("\n").replace("\n", " ")[:_LONGEST_LINE] for record in records)
-    return [next(csv.reader([record], delimiter=separator)) for record in flat]
+    # A quote that nothing closes would make one cell of the rest of a header.
+    closed = (record.replace('"', "") if record.count('"') == 1 else record for record in flat)
+    return [next(csv.reader([record], delimiter=separator)) for record in closed]
 
 
 def _separator(top: list[str], options: Options) -> str:

@@ -165,6 +165,24 @@ def test_a_column_for_each_part_of_a_day(read, csv, slots, first, format):
     assert_array_equal(read(dated).days().loads, loads)
 
 
+@pytest.mark.parametrize("damaged", [0, 700, 1439])
+def test_a_damaged_number_in_the_header_loses_only_its_minute(read, csv, damaged):
+    loads = np.random.default_rng(0).integers(0, 20, (2, 1440))
+    numbers = ",".join("#REF!" if i == damaged else str(i + 1) for i in range(1440))
+    trace = read(csv(f"function,{numbers}", [("f", *loads[0]), ("g", *loads[1])]))
+    assert_array_equal(trace.known("g"), np.delete(loads[1], damaged))
+    minutes = trace.times[~np.isnan(trace.series["g"])] / np.timedelta64(1, "m")
+    assert_array_equal(minutes, np.delete(np.arange(1440), damaged))
+    assert any("No column is numbered for 1 of" in note for note in trace.notes)
+
+
+def test_a_stray_quote_does_not_hide_the_header(read, csv):
+    loads = np.random.default_rng(0).integers(0, 20, (2, 24))
+    hours = ",".join(f"H{hour + 1}" for hour in range(24))
+    text = csv(f'"date,{hours}', [("2024-03-13", *loads[0]), ("2024-03-14", *loads[1])])
+    assert_array_equal(read(text).days().loads, loads)
+
+
 @pytest.mark.parametrize("label", ["", "Insgesamt"])
 def test_a_row_without_a_time_may_be_the_total(read, refusal, csv, label):
     rows = list(zip(TIMES, LOADS, strict=True))

@@ -203,6 +203,34 @@ def test_grafanas_frames_of_every_query_are_read(read):
         )
 
 
+def test_a_frames_first_time_is_named_if_it_has_no_value(refusal):
+    answer = json.dumps({"results": {"A": {"frames": [frame("rps", LOADS)]}}})
+    assert "row 1 has 'n/a'" in refusal(answer.replace(str(1000 * EPOCHS[0]), '"n/a"'))
+
+
+def test_influxdbs_tables_are_series_and_their_numbers_no_loads(read, csv):
+    def table(number, host):
+        annotations = (
+            "#group,false,false,false,false,true\n"
+            "#datatype,string,long,dateTime:RFC3339,double,string\n"
+            "#default,_result,,,,\n"
+        )
+        rows = [("", "", number, t, x, host) for t, x in pairs(DATES, LOADS)]
+        return annotations + csv(",result,table,_time,_value,host", rows)
+
+    assert read(table(0, "a")).known().tolist() == LOADS
+    both = table(0, "a") + "\n" + table(1, "b")
+    assert list(read(both).series) == ["a", "b"]
+    assert_array_equal(read(both, repeats="sum").known(), 2 * np.array(LOADS))
+
+
+@pytest.mark.parametrize("dump", [json.dumps, lines])
+def test_json_in_a_code_page_with_backslashes_asks_for_its_encoding(read, refusal, dump):
+    text = dump([record | {"host": "name"} for record in RECORDS]).replace("name", "表示")
+    assert "not UTF-8: name its encoding with --encoding" in refusal(text.encode("cp932"))
+    assert read(text.encode("cp932"), encoding="cp932").known().tolist() == LOADS
+
+
 def test_series_under_their_own_keys_are_all_read(read):
     text = json.dumps({"api": pairs(EPOCHS, LOADS), "web": pairs(EPOCHS[:9], LOADS[:9])})
     assert {k: len(read(text).known(k)) for k in read(text).series} == {"api": 24, "web": 9}
