@@ -84,6 +84,25 @@ def test_prices_in_a_straight_line_leave_no_mass_between_their_strikes():
     assert_solved(digital(STRIKES, prices - 1e-6, prices + 1e-6, STRIKES[4]), 1)
 
 
+@pytest.mark.parametrize("height", [1.0, -1.0])
+@pytest.mark.parametrize("way", [-np.inf, np.inf])
+def test_a_threshold_one_rounding_from_a_strike(way, height):
+    """Near 0, the two are the same number of deviations from the mean."""
+    strikes = np.linspace(1, 211, 15)
+    mids = black_scholes(strikes, 1.5)
+    for strike in strikes[:4]:
+        found = digital(strikes, mids, mids, np.nextafter(strike, way), height)
+        assert_solved(found, by_highs(strikes, mids, mids, strike, height))
+
+
+@pytest.mark.parametrize("height", [1.0, -1.0])
+def test_an_empty_stretch_that_starts_one_rounding_past_the_threshold(height):
+    """Half of the mass is on that strike, and so on the threshold, where it earns nothing."""
+    levels = np.array([STRIKES[4], 200 - STRIKES[4]])
+    prices = np.maximum(levels - STRIKES[:, None], 0).mean(1)
+    assert_solved(digital(STRIKES, prices, prices, np.nextafter(STRIKES[4], 0), height), height / 2)
+
+
 @pytest.mark.parametrize(
     ("place", "change", "words"),
     [

@@ -10,13 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._jax.compiler import fenced
 from ..problem import Problem
 from ..tables import padded_size
 from . import mesh
 from .asymptotes import Asymptotes, Remainder
 from .frame import Frame
-from .functions import Functions, gauge, named_losses, parabolas, support
+from .functions import Functions, gauge, levels_of, named_losses, parabolas, support
 from .reach import Reach, reach_of
 
 OVERFLOW = 1e200
@@ -81,7 +80,7 @@ def tabulate(
         rows.append(_roof(value, *above))
     values, bumps = (jnp.vstack(part) for part in zip(*rows, strict=True))
     # 0 is a knot wherever it is inside the support, so no piece has it inside.
-    levels = fenced(frame.level(found.knots))
+    levels = levels_of(problem, frame, found.knots)
     table = parabolas(levels, values, bumps, values[:, 0])
     if far is not None:
         table = jnp.pad(table, ((0, problem.order - 2), (0, 0), (0, 0)))

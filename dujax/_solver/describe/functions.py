@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._jax.compiler import fenced
+from ..arrays import running
 from ..problem import Problem
 from ..tables import farthest
 from .frame import Frame
@@ -53,6 +55,19 @@ def named_losses(problem: Problem, frame: Frame) -> Float[Array, " knots"]:
         across = thresholds + np.where(inclusive, -1, 1) * frame.grain(thresholds)
         parts += [function.kinks(), thresholds, across]
     return jnp.concatenate(parts)
+
+
+def levels_of(problem: Problem, frame: Frame, losses: Array) -> Float[Array, " knots"]:
+    """The levels of sorted losses.
+
+    Two losses that differ by a rounding can have one level. A jump between them would then have no
+    width, and two values at that level, so they are moved a few roundings apart.
+    """
+    levels = fenced(frame.level(losses))
+    if not any(len(function._jumps().inclusive) for function in problem.functions):
+        return levels
+    have_met = (jnp.diff(losses) > 0) & (jnp.diff(levels) == 0)
+    return fenced(levels + 2.0**-50 * abs(levels) * running(have_met.astype(float)))
 
 
 def by_mass(levels: Array) -> Array:

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..._jax.compiler import fenced
 from ..._model.utilities.base import AbstractUtility
 from ..arrays import at, sort
 from ..problem import Problem
@@ -14,6 +13,7 @@ from .functions import (
     Functions,
     by_mass,
     gauge,
+    levels_of,
     named_losses,
     parabolas,
     scaled_ranges,
@@ -38,19 +38,25 @@ def tabulate(problem: Problem, frame: Frame) -> Functions:
     bases, units = gauge(problem, frame.level(samples), values, values[:, -1], by_mass)
     scaled = scaled_rows(problem, members, bases, units)
     at_knots = scaled[:, : len(losses)]
+    # These are read before any knot is dropped, since a kink just past a threshold may be one.
+    slopes = [function._slopes(losses[:-1]) for function in functions]
     if len(problem.utility._jumps().inclusive) and problem.known.expectations:
         ranges = scaled_ranges(problem, bases, units)
         kept = without_gaps(problem, frame, losses, at_knots[1:], ranges)
         losses, at_knots = at(losses, kept), at(at_knots, kept, 1)
-    knots = fenced(frame.level(losses))
+    knots = levels_of(problem, frame, losses)
     rows = parabolas(knots, at_knots, jnp.zeros_like(at_knots[:, 1:]), scaled[:, -1])
     # The rounding of a chord must not tilt a flat piece.
-    is_flat = jnp.concatenate([_is_flat(function, losses) for function in functions])
+    is_flat = jnp.concatenate(
+        [_is_flat(function, own, losses) for function, own in zip(functions, slopes, strict=True)]
+    )
     rows = jnp.where(is_flat & (np.arange(3) == 1)[:, None, None], 0, rows)
     false = jnp.zeros((), bool)
     return Functions(losses, knots, rows, bases, units, values[0, -1], jnp.zeros(()), false, false)
 
 
-def _is_flat(function: AbstractUtility, losses: Array) -> Bool[Array, "members pieces"]:
+def _is_flat(
+    function: AbstractUtility, slopes: Array, losses: Array
+) -> Bool[Array, "members pieces"]:
     passed = function._jumps().passed(losses)
-    return (function._slopes(losses[:-1]) == 0) & (passed[:-1] == passed[1:]).all(1)
+    return (slopes == 0) & (passed[:-1] == passed[1:]).all(1)
