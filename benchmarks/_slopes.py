@@ -77,12 +77,18 @@ def _raw_moments(known: dujax.Moments) -> Any:
 
 
 def is_outside(
-    slopes: np.ndarray, around: Callable[[np.ndarray], Any], base: Any, step: float, error: float
+    slopes: np.ndarray,
+    around: Callable[[np.ndarray], Any],
+    base: Any,
+    step: float,
+    error: float,
+    rounding: Any = 0.0,
 ) -> np.ndarray:
     """Which slopes lie beyond all their one-sided differences, for a long step and a short one.
 
     `around` solves at each of some offsets. At a kink, any slope between the two sides is right. A
     slope may be off by `error` times its own size and the answer's, and by what the gaps allow.
+    Where the answer is 0, that leaves only its `rounding`.
     """
     outside = np.isfinite(slopes) & np.isfinite(base.value) & base.certified
     # Two kinks within one step can hide a slope, so a suspect is tried again more closely.
@@ -94,6 +100,7 @@ def is_outside(
             differences = (near.value - base.value) / (length * OFFSETS[:, None])
             gaps = np.maximum((near.bound - near.value).max(0), base.bound - base.value)
             slack = error * (np.fmax(base.size, abs(base.value)) + abs(slopes)) + 2 * gaps / step
+            slack += rounding
             is_among = (slopes >= differences.min(0) - slack) & (
                 slopes <= differences.max(0) + slack
             )

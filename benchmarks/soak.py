@@ -35,6 +35,9 @@ _SLOPED, _FEWEST_SLOPED = 0.02, 125
 _LINEAR_SLOPES, _CURVED_SLOPES = (1e-3, 1e-5), (1e-2, 1e-2)
 """The step of the differences, and the relative error that a slope may have."""
 
+_ROUNDING = 1e-12
+"""The share of a payoff's height by which a value or a slope of 0 may be off."""
+
 _RARE = 0.01
 """The share of a family's derivatives that may be refused."""
 
@@ -166,7 +169,7 @@ def faults(
     rounding = 2e-15 * far / p.widths.min(1)
     size = np.fmax(np.fmax(one.size, other.size), np.fmax(abs(one.value), abs(other.value)))
     heights = np.ones_like(far) if family.pays_in_losses else p.heights.max(1)
-    slack = (1e-8 + rounding) * size + 1e-12 * (far if family.pays_in_losses else heights)
+    slack = (1e-8 + rounding) * size + _ROUNDING * (far if family.pays_in_losses else heights)
     with np.errstate(invalid="ignore"):
         yield "a value beats the other bound", ~(one.value <= other.bound + slack)
         yield "a law beats the other bound", one.again > other.bound + slack
@@ -188,7 +191,12 @@ def faults(
 
 
 def slope_faults(
-    solve: Solver, rng: np.random.Generator, count: int, is_curved: bool, tally: Counter
+    family: Family,
+    solve: Solver,
+    rng: np.random.Generator,
+    count: int,
+    is_curved: bool,
+    tally: Counter,
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Move every number along one random direction, and then the facts' own along another."""
     draws = standard(draw(rng, count, is_mild=True))
@@ -206,6 +214,7 @@ def slope_faults(
             p = jax.tree.map(lambda x, move: x + (t * move.T).T, p, own.draw)
         return jax.tree.map(lambda field: field.reshape(-1, count), solve(p, own))
 
+    rounding = _ROUNDING * (1 if family.pays_in_losses else draws.heights.max(1))
     is_solved = base.certified & np.isfinite(base.value)
     is_refused = is_solved & np.isnan(base.slope + base.priced)
     tally.update(slopes=int(is_solved.sum()), refused=int(is_refused.sum()))
@@ -214,7 +223,7 @@ def slope_faults(
         near = functools.partial(around, of_facts=of_facts)
         yield (
             f"a {name} is not among the differences",
-            _slopes.is_outside(slopes, near, base, step, error),
+            _slopes.is_outside(slopes, near, base, step, error, rounding),
         )
 
 
@@ -263,7 +272,7 @@ def soak(
         if way != "fewer facts":
             sloped = max(int(_SLOPED * size), min(size, _FEWEST_SLOPED))
             route = way if way == family.restatement else "as stated"
-            record(route, slope_faults(other, rng, sloped, is_curved, tally))
+            record(route, slope_faults(family, other, rng, sloped, is_curved, tally))
     return tally, found
 
 
