@@ -80,6 +80,15 @@ def test_rising_payoffs_under_cvar_agree_with_a_linear_program():
         assert_sound(solution, *problem)
 
 
+@pytest.mark.parametrize("std", [1e-18, 1.0, 1e22])
+@pytest.mark.parametrize("distance", [np.nextafter(4, 0), 10.0, 1e6])
+def test_a_payoff_that_starts_far_out_in_any_units(distance, std):
+    """It is 0 at every knot and near the mean, so only a level past them shows its size."""
+    demand = dujax.Moments(0.0, std, lower=-3 * std)
+    solution = dujax.worst_case(utilities.StopLoss(distance * std), MEAN, demand)
+    assert_solved(solution, std / (2 * (np.hypot(1, distance) + distance)))
+
+
 @pytest.mark.usefixtures("full_compiler")
 def test_a_batch_of_newsvendors_and_its_gradient_under_the_usual_optimiser():
     """With no negative demand, an order below E[X²] / 2 E[X] meets a law with an atom at 0."""

@@ -75,6 +75,15 @@ def test_a_worthless_call_forbids_every_level_past_its_strike():
     assert_solved(digital(STRIKES, bids, asks, 110.0), 100 / 110)
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
+def test_a_worthless_call_far_out_in_any_units(unit):
+    """Markov's inequality is then tight, since the mass can stop at the threshold."""
+    worthless = facts.Expected(utilities.StopLoss(2000 * unit), 0.0)
+    known = facts.Mean(100 * unit) & facts.Support(lower=0.0) & worthless
+    assert_solved(dujax.worst_case(utilities.Steps([500 * unit], [1.0]), MEAN, known), 0.2)
+    assert_solved(dujax.worst_case(utilities.Steps([2500 * unit], [1.0]), MEAN, known), 0)
+
+
 def test_prices_in_a_straight_line_leave_no_mass_between_their_strikes():
     """Half of the mass is at the fifth strike, and the other half as far above 100."""
     levels = np.array([STRIKES[4], 200 - STRIKES[4]])

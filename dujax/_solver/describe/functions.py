@@ -18,6 +18,9 @@ _STEEP_REACH = 1e7
 """Where the line ends under an odd top moment that binds. That moment's multiplier may have only
 one value on the whole line, and this leaves it a range that is wider than its rounding."""
 
+GAUGED = 1e15
+"""A function's values beyond this level say nothing of its size."""
+
 
 class Functions(NamedTuple):
     """Arrays over the functions hold U and then each f. Values are (f - base) / unit."""
@@ -88,7 +91,7 @@ def gauge(
         np.arange(len(values)) == 0,
     )
     gains = signs[:, None] * (values - centres[:, None]) * weight(levels)
-    gains = jnp.where(jnp.isfinite(gains) & (abs(levels) < 1e15), gains, 0)
+    gains = jnp.where(jnp.isfinite(gains) & (abs(levels) < GAUGED), gains, 0)
     units = jnp.where(is_payoff[:, None] & (gains > 0), gains, 1e-3 * abs(gains)).max(1)
     if problem.utility.is_curved:
         # A curve can lose without limit where no good law goes, and that says nothing of its size.

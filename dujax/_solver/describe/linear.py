@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from ..._model.utilities.base import AbstractUtility
 from ..arrays import at, sort
@@ -10,6 +10,7 @@ from ..problem import Problem
 from ..tables import padded_size
 from .frame import Frame
 from .functions import (
+    GAUGED,
     Functions,
     by_mass,
     gauge,
@@ -32,7 +33,8 @@ def tabulate(problem: Problem, frame: Frame) -> Functions:
     inner = sort(inner)[0] if len(inner) > 1 else inner
     spare = padded_size(max(4, len(inner) + 1)) - len(inner)
     losses = jnp.concatenate([lower[None], inner, jnp.full(spare, upper)])
-    samples = jnp.append(losses, jnp.clip(frame.loss(_GAUGES), lower, upper))
+    gauges = jnp.append(_beyond(frame.level(inner)), _GAUGES)
+    samples = jnp.append(losses, jnp.clip(frame.loss(gauges), lower, upper))
     members = [function._rows(samples) for function in functions]
     values = jnp.stack([own.mean(0) for own in members])
     bases, units = gauge(problem, frame.level(samples), values, values[:, -1], by_mass)
@@ -53,6 +55,16 @@ def tabulate(problem: Problem, frame: Frame) -> Functions:
     rows = jnp.where(is_flat & (np.arange(3) == 1)[:, None, None], 0, rows)
     false = jnp.zeros((), bool)
     return Functions(losses, knots, rows, bases, units, values[0, -1], jnp.zeros(()), false, false)
+
+
+def _beyond(knots: Array) -> Float[Array, " 2"]:
+    """A level past the knots on each side, for a function that is flat up to the last of them.
+
+    Twice as far out is about where a two-point law gains the most from it.
+    """
+    sides = np.array([-1, 1])
+    distances = jnp.where(abs(knots) < GAUGED, sides[:, None] * knots, 0)
+    return 2 * sides * distances.max(1, initial=2)
 
 
 def _is_flat(
