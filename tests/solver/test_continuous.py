@@ -9,6 +9,7 @@ from scipy import optimize, special
 import dujax
 from dujax import Moments, distortions, facts, utilities
 from dujax._solver import api
+from dujax._solver.continuous import law
 from tests.solver.problems import STANDARD, assert_sound, differences, polyline
 
 _SCORES = np.linspace(-8, 10, 60_001)
@@ -102,6 +103,18 @@ def test_a_nearly_flat_density_keeps_the_laws_variance(shift, miss):
     masses, levels = np.asarray(solution.law.masses), np.asarray(solution.law.levels)
     np.testing.assert_allclose([masses @ levels**k for k in range(3)], [1, 0, 1], atol=miss, rtol=0)
     assert solution.certified
+
+
+def test_a_law_with_no_room_for_its_steps_has_no_derivative(monkeypatch):
+    """No other test has as many knots, so none meets the program that is traced here."""
+    monkeypatch.setattr(law, "room", lambda paths, cells: 16)
+
+    def value(shift):
+        utility = utilities.PiecewiseLinear(np.linspace(0, 2, 13) + shift, np.linspace(0, 1, 14))
+        return dujax.worst_case(utility, distortions.Wang(0.5), STANDARD, throw=False).value
+
+    found, slope = jax.value_and_grad(value)(0.5)
+    assert np.isfinite(found) and np.isnan(slope)
 
 
 def test_slopes_under_jit_with_the_cells_as_constants(monkeypatch):

@@ -51,11 +51,13 @@ def _without_twins(mixture: Staircase, values: Array, is_on_knot: Array) -> Stai
     shares = masses.sum(1)
     main = argmax(shares)[1]
     own, distances = at(levels, main), _distances(values, at(values, main, 1)[:, None])
-    taken = jnp.where(shares[:, None] * distances**2 <= ContinuousLaw.TWINS, masses, 0)
+    is_twin = shares[:, None] * distances**2 <= ContinuousLaw.TWINS
+    # What is left is no difference, which a fused multiply-add would not round to 0.
+    taken, left = jnp.where(is_twin, masses, 0), jnp.where(is_twin, 0, masses)
     joined = total(taken)
     mean = own + total(taken * (levels - own)) / jnp.where(joined > 0, joined, 1)
     is_main = (np.arange(len(masses)) == main)[:, None]
     return Staircase(
-        jnp.where(is_main, joined, masses - taken),
+        jnp.where(is_main, joined, left),
         jnp.where(is_main, jnp.where(at(is_on_knot, main), own, mean), levels),
     )

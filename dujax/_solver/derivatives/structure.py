@@ -95,7 +95,8 @@ def identify(
         context.functions.units,
         tables.radii * context.frame.scale / frame.scale,
     )
-    return system, is_stationary
+    # A law that had no room for its steps has NaN masses, which the system would take for padding.
+    return system, is_stationary & ~jnp.isnan(best.law.masses).any()
 
 
 def _balanced(problem: Problem, tables: Tables, found: Found) -> tuple[Incumbent, Array]:
