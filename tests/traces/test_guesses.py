@@ -156,7 +156,7 @@ def test_a_counter_gives_its_increase(read, csv):
     rows = list(zip(SECONDS, readings(), strict=True))
     trace = read(csv("seconds,x", rows[::-1]), kind="counter")
     assert_array_equal(trace.known(), LOADS[1:])
-    assert trace.times[0] == np.timedelta64(0) and "1 reset" in trace.notes[0]
+    assert trace.times[0] == np.timedelta64(0, "s") and "1 reset" in trace.notes[0]
     hourly = read(csv("seconds,x", rows), kind="counter", bin="1h").known()
     assert_array_equal(hourly, LOADS[1:45].reshape(-1, 4).sum(axis=1))
     assert_array_equal(read(csv("x", zip(readings())), kind="counter").known(), LOADS[1:])
