@@ -113,6 +113,7 @@ def search(name, sense, rows, rounds=120, brood=100):
     return sign * score(genes).max(1)
 
 
+@pytest.mark.slow
 @each_example
 @both_senses
 def test_a_blind_search_approaches_the_formula_and_never_beats_it(name, sense):
@@ -143,6 +144,7 @@ def in_one_form(name, numbers, sign):
     )
 
 
+@pytest.mark.slow
 @each_example
 @both_senses
 @pytest.mark.usefixtures("full_compiler")
@@ -266,6 +268,7 @@ def wang(shift):
     return value, shift * np.exp(shift**2) / value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "sense", "known", "numbers"),
     [

@@ -50,6 +50,7 @@ def fresh_session(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
 @pytest.mark.usefixtures("fresh_session")
 def test_the_examples_run(page):

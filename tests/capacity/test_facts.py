@@ -13,6 +13,8 @@ from dujax._cli import arguments, commands
 from dujax.capacity._series import Estimator
 from tests.capacity import oracle
 
+pytestmark = pytest.mark.slow
+
 TRACE = capacity.synthetic_trace(12, seed=3)
 LOADS = TRACE.known()
 

@@ -59,6 +59,7 @@ def worst_credit(loads, radius, reserved):
     return best
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("radius", "budget"), [(10, 220), (60, 150), (60, 300), (200, 50)])
 def test_a_radius_against_convex_programs(radius, budget):
     plan = capacity.plan(TRACE, radius=radius, budget=budget)

@@ -76,6 +76,7 @@ def test_load_per_unit_divides_the_capacity():
     np.testing.assert_allclose(plan.ladder.overloads, capacity.plan(LOAD).ladder.overloads)
 
 
+@pytest.mark.slow
 def test_gradients_in_a_batch_with_a_bad_lane():
     def total(inputs, throw=False):
         contract, means, stds = inputs

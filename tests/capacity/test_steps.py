@@ -92,6 +92,7 @@ def test_a_small_step_below_a_large_one_has_its_plateau():
     np.testing.assert_allclose(first, [1, HIGHEST - 50, HIGHEST], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_derivatives_on_a_ceiling_a_slope_and_a_step():
     contract = capacity.Contract.from_toml(MIXED_FILE)
 

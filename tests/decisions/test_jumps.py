@@ -58,6 +58,7 @@ def test_forwards_in_float32():
     np.testing.assert_allclose(slopes, jax.grad(place)(numbers), rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_jump_of_a_worst_case():
     def capacity(numbers):
         def owed(capacity):

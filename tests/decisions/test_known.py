@@ -72,6 +72,7 @@ def credit(capacity):
     return dujax.worst_case(tiers.shift(capacity), reported, Moments(101.25, 241.59)).value
 
 
+@pytest.mark.slow
 def test_capacity_against_credit_matches_a_dense_sweep():
     capacities = np.linspace(0, 3000, 6001)
     credits = dujax.sweep(credit, {"capacity": capacities})["value"]
@@ -92,6 +93,7 @@ def test_capacity_against_credit_matches_a_dense_sweep():
     assert (found.starts.result == dujax.Minimum.RESULTS.plateau).all()
 
 
+@pytest.mark.slow
 def test_least_capacities_and_their_derivative():
     def capacity(budget):
         found = least_decision(credit, budget)

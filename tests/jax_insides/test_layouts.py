@@ -51,6 +51,7 @@ def name_of(route):
     return next(name for name, applies in names.items() if applies)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 def test_every_layout_gives_the_same_values_bounds_and_slopes(route, monkeypatch):
     utility, distortion, known = ROUTES[route]

@@ -85,6 +85,7 @@ def test_large_numbers_that_stay_in_numpy_do_not_overflow():
         assert Moments.from_raw([1e20, 2e40]).std == pytest.approx(1e20)
 
 
+@pytest.mark.slow
 def test_a_value_that_overflows_float32_asks_for_float64():
     def solve(number, **options):
         excess = utilities.RewardPenalty(number(0), number(1e30))

@@ -11,6 +11,8 @@ from scipy.optimize import brentq
 
 from dujax import Moments, distortions, facts, utilities, worst_case
 
+pytestmark = pytest.mark.slow
+
 
 def two_levels(mass, mean, power, moment):
     """The law with this mean and absolute moment that puts `mass` on its upper level."""

@@ -32,6 +32,7 @@ def test_the_worst_cvar_raises_the_tail_evenly(order):
     np.testing.assert_allclose(by_samples, np.isin(SAMPLES, SORTED[-4:]) / 4, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [20, 5000])
 def test_the_worst_stop_loss_agrees_with_its_dual(count):
     samples = np.random.default_rng(0).gamma(3.0, size=count)
@@ -44,6 +45,7 @@ def test_the_worst_stop_loss_agrees_with_its_dual(count):
         assert_solved(worst_case(StopLoss(threshold), MEAN, Wasserstein(samples, radius)), truth)
 
 
+@pytest.mark.slow
 def test_under_order_one_a_vanishing_mass_reaches_any_threshold():
     solution = worst_case(StopLoss(100.0), MEAN, Wasserstein(SAMPLES, 0.3, order=1))
     assert_solved(solution, 0.3)
@@ -52,6 +54,7 @@ def test_under_order_one_a_vanishing_mass_reaches_any_threshold():
     assert worst_case(square, MEAN, Wasserstein(SAMPLES, 0.3, order=1)).result == RESULTS.unbounded
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sense", SOLVERS)
 @pytest.mark.parametrize("order", [1, 2])
 def test_percentiles_agree_with_cvxpy(sense, order):
@@ -66,6 +69,7 @@ def test_percentiles_agree_with_cvxpy(sense, order):
         assert wasserstein_distance(solution.law, SAMPLES, order) <= radius * (1 + 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sense", SOLVERS)
 def test_a_ball_with_moments_and_limits_agrees_with_a_transport_program(sense):
     masses, levels = np.array([0.1, 0.4, 0.3, 0.2]), np.array([0.5, 2.0, 3.5, 6.0])
@@ -79,6 +83,7 @@ def test_a_ball_with_moments_and_limits_agrees_with_a_transport_program(sense):
     assert solution.value == pytest.approx(on_a_grid(utility(x), rows, sense), abs=5e-5)
 
 
+@pytest.mark.slow
 def test_branching_agrees_with_the_ladder():
     """A fall below the support changes no law's value, but rules the ladder out."""
     for seed in range(60):
@@ -96,6 +101,7 @@ def test_branching_agrees_with_the_ladder():
         assert_solved(dipping, float(rising.value))
 
 
+@pytest.mark.slow
 def test_gradient_in_many_samples_at_order_one_under_branching():
     """Most mass stays on its sample, where the distance has a kink."""
     samples = np.sort(np.random.default_rng(0).gamma(4.0, 0.5, 100))
@@ -111,6 +117,7 @@ def test_gradient_in_many_samples_at_order_one_under_branching():
     assert gradient.sum() == pytest.approx(float(expected), rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_chance_of_passing_a_threshold_moves_the_nearest_mass():
     """A share p of the mass at 1 moves to 3, which uses 4p of the squared radius."""
 
@@ -122,6 +129,7 @@ def test_the_chance_of_passing_a_threshold_moves_the_nearest_mass():
     np.testing.assert_allclose(gradient, [-1 / 16, 1 / 4, 1 / 16, 0, 0, 0], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_curved_distortion_adds_the_norm_of_its_density():
     weights = np.diff(np.linspace(0, 1, 21) ** 2)
     solution = worst_case(Identity(), distortions.DualPower(2.0), Wasserstein(SAMPLES, 0.3))

@@ -45,6 +45,7 @@ def test_gradient_in_every_number():
     np.testing.assert_allclose(jax.grad(value)(x), differences(value, x), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_ten_tiers_by_ten_percentiles():
     starts, levels = 0.5 * np.arange(10), [0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.93, 0.95, 0.97, 0.99]
     reported = distortions.Percentiles(levels, [0.1] * 10)
@@ -58,6 +59,7 @@ def test_ten_tiers_by_ten_percentiles():
     assert dujax.worst_case(linear, reported, STANDARD).value == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_ten_by_ten_is_pruned_not_listed(seed):
     """There are 184,756 ways to place the percentiles in the tiers."""
@@ -69,6 +71,7 @@ def test_ten_by_ten_is_pruned_not_listed(seed):
     assert_sound(solution, credit, reported, STANDARD)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_twenty_knots_under_rvar_beat_a_blind_search(seed):
     rng = np.random.default_rng(seed)
@@ -84,6 +87,7 @@ def _numbers(low, high, count):
     return st.lists(st.integers(low, high).map(lambda n: n / 20), min_size=count, max_size=count)
 
 
+@pytest.mark.slow
 @settings(max_examples=60, phases=[Phase.generate])
 @given(
     knots=_numbers(-50, 50, 3).map(sorted),
@@ -136,6 +140,7 @@ def test_a_split_loses_no_law_and_keeps_each_cells_reference():
         cells = kept[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [14.0, 14.1, 14.2])
 def test_neither_zero_prices_nor_neighbouring_paths_stall_the_search(rate):
     """The ladder gives the truth, and a subclass with no known trend goes to branching."""
@@ -154,6 +159,7 @@ class _Undeclared(utilities.AbstractUtility):
         return self.base.pieces()
 
 
+@pytest.mark.slow
 def test_under_atoms_alone_few_splits_find_a_quantile_that_a_price_holds_up():
     level, strike, premium = 0.882, 0.24, 0.296
     known = STANDARD & dujax.facts.Expected(utilities.StopLoss(strike), premium)

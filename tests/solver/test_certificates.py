@@ -10,6 +10,8 @@ from dujax import Moments, best_case, distortions, utilities, worst_case
 from dujax._solver import api
 from tests.solver.problems import MEAN, STANDARD, assert_solved, ladder, polyline
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("width", [1e-2, 1e-5, 1e-8])
 @pytest.mark.parametrize("top", [0.1, 2.0, 20.0, 3000.0])

@@ -15,6 +15,8 @@ from dujax._solver.derivatives import implicit
 from dujax._solver.dual import relaxation
 from tests.solver.problems import MEAN, STANDARD, assert_solved
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def searches(monkeypatch):

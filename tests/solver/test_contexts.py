@@ -15,6 +15,8 @@ import pytest
 
 from dujax import Moments, distortions, utilities, worst_case
 
+pytestmark = pytest.mark.slow
+
 STRIKES, VALUES, SLOPES = np.array([0.75, 0]), [0.25, 0.5], [-0.2, -0.5]
 """Scarf's bound on the mean excess of a standard law, and its derivative."""
 

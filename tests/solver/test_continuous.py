@@ -67,6 +67,7 @@ def test_a_polyline_agrees_with_the_dual_under_the_true_distortion(knots, slopes
     assert_sound(solution, *problem)
 
 
+@pytest.mark.slow
 def test_a_best_case_is_the_worst_case_of_its_reflection():
     """The grid then follows the lower tail, and the densities fall."""
     mirrored = polyline([-2.0, 0.0], [0, 1, 0])
@@ -105,6 +106,7 @@ def test_a_nearly_flat_density_keeps_the_laws_variance(shift, miss):
     assert solution.certified
 
 
+@pytest.mark.slow
 def test_a_law_with_no_room_for_its_steps_has_no_derivative(monkeypatch):
     """No other test has as many knots, so none meets the program that is traced here."""
     monkeypatch.setattr(law, "room", lambda paths, cells: 16)
@@ -117,6 +119,7 @@ def test_a_law_with_no_room_for_its_steps_has_no_derivative(monkeypatch):
     assert np.isfinite(found) and np.isnan(slope)
 
 
+@pytest.mark.slow
 def test_slopes_under_jit_with_the_cells_as_constants(monkeypatch):
     def value(x):
         layer = polyline(*LAYER).shift(x[0])
@@ -135,6 +138,7 @@ def test_slopes_under_jit_with_the_cells_as_constants(monkeypatch):
     assert made == [api.divide]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("threshold", "shift"), [(-1.0, 0.5), (1.0, 0.5), (4.0, 0.3), (30.0, 0.5)])
 def test_a_curved_utility_agrees_with_the_dual_under_the_true_distortion(threshold, shift):
     """The farther thresholds make the law jump. Each cell climbs from both sides of the jump."""

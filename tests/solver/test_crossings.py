@@ -108,6 +108,7 @@ def test_stop_loss_under_rvar_agrees_with_the_closed_form(sense):
     np.testing.assert_allclose(values, expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_spare_variance_above_a_limit_is_certified():
     """By Markov's inequality a mass p can rise to lower + (mean - lower) / p; variance is left."""
     problem = (
@@ -122,6 +123,7 @@ def test_spare_variance_above_a_limit_is_certified():
     assert_sound(solution, *problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", 2.1675568e-05 * np.array([0.1, 1, 10]))
 def test_a_narrow_ramp_is_climbed_to_its_top(width):
     """By Cantelli's inequality a mass of 1 / (1 + top²) reaches the top."""
@@ -144,6 +146,7 @@ def test_best_case_whose_variance_must_escape():
     assert_sound(solution, *problem, "best")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("full_compiler")
 def test_a_batch_agrees_with_single_calls():
     capacities = np.linspace(0, 2500, 2 * 2101).reshape(2, -1)

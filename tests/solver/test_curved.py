@@ -61,6 +61,7 @@ def test_stop_loss_under_a_curved_distortion(threshold):
     assert_sound(solution, *problem, slack=1e-6)
 
 
+@pytest.mark.slow
 def test_a_supremum_that_is_not_attained():
     """Under φ = u², a unit of variance earns φ′(1) = 2 by escaping, and less anywhere else."""
     solution = dujax.worst_case(utilities.Quadratic(0.0, 1.0), distortions.DualPower(2.0), STANDARD)
@@ -69,6 +70,7 @@ def test_a_supremum_that_is_not_attained():
     assert solution.bound == pytest.approx(2, rel=1.5e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("linear", "square", "power", "mean"),
     [(0.0, 1.0, 2.0, 2.0), (1.0, 0.5, 3.0, 0.0), (0.0, 1.0, 4.0, 1.0), (1.0, -0.1, 3.0, 0.0)],
@@ -93,6 +95,7 @@ def test_a_continuous_law_under_branching_is_better_than_its_proof(linear, squar
     assert_sound(solution, *problem, dujax.Moments(mean, 1.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [0.5, 1.0])
 def test_a_utility_that_falls_steeply_does_not_loosen_the_tolerance(rate):
     """Each level is best alone where φ′(u) exp(-rate · q) = λ₁ + 2λ₂q, which Lambert's W solves."""
@@ -116,6 +119,7 @@ def test_a_utility_that_falls_steeply_does_not_loosen_the_tolerance(rate):
     assert solution.value == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_large_value_ends_the_search_once_it_is_certified():
     problem = polyline([-1, 0.5, 2], [-0.5, 1, -0.3, 1.5]), distortions.DualPower(1e4), STANDARD
     brief, longer = (dujax.worst_case(*problem, max_steps=steps) for steps in (10, 20))
@@ -123,6 +127,7 @@ def test_a_large_value_ends_the_search_once_it_is_certified():
     assert brief.bound == longer.bound
 
 
+@pytest.mark.slow
 def test_no_law_beats_the_bound_under_a_curved_distortion():
     rng = np.random.default_rng(0)
     for _ in range(6):
@@ -138,6 +143,7 @@ def test_no_law_beats_the_bound_under_a_curved_distortion():
             assert dujax.evaluate(*parts, law) <= solution.bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [1.5, 2.0, 3.0, 4.0])
 def test_branching_bounds_a_jump_inside_a_cell(power):
     """Under φ = uᵏ, a mass s below zero earns sᵏ √((1 - s) / s), which peaks at 1 - 1 / 2k."""
@@ -148,6 +154,7 @@ def test_branching_bounds_a_jump_inside_a_cell(power):
     assert solution.value <= truth * (1 + 1e-9) and truth <= solution.bound <= truth + 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [-0.375, -0.5, -0.75, -1.0])
 def test_a_crossing_bounds_a_jump_inside_a_cell(shift):
     s = np.linspace(1e-3, 0.999, 1_000_001)
@@ -157,6 +164,7 @@ def test_a_crossing_bounds_a_jump_inside_a_cell(shift):
     assert solution.value <= truth * (1 + 1e-9) and truth <= solution.bound <= truth + 5e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [-0.5, -1.0])
 @pytest.mark.parametrize("retention", [-0.5, 0.0, 0.7, 2.0])
 def test_the_coarsest_polygon_still_bounds_every_two_point_law(shift, retention):
@@ -168,6 +176,7 @@ def test_the_coarsest_polygon_still_bounds_every_two_point_law(shift, retention)
     assert (weight * high + (1 - weight) * low).max() <= solution.bound < np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("knots", "slopes", "shift"),
     [
@@ -216,6 +225,7 @@ def test_a_concave_stretch_gives_cantellis_law():
     assert solution.certified and solution.attained
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mean", "lower", "upper"),
     [(-3.0, 0.3, 0.9), (-2.2, 0.5, 0.97), (-4.0, 0.7, 0.99), (0, 0.6, 0.7)],
@@ -227,6 +237,7 @@ def test_softplus_under_rvar_agrees_with_a_blind_search(mean, lower, upper):
     assert solution.value == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_gradient_reaches_a_modules_parameters():
     def value(x):
         return _custom(x[:3], x[3], dujax.Moments(x[4], x[5])).value
@@ -242,6 +253,7 @@ def test_a_peak_narrower_than_the_mesh_is_found():
     assert _custom([0, 0, 0.1, 0, 0, 1], level=0.5).value >= 2 / (1 + 1.2345**2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", np.linspace(0, 0.06, 7))
 def test_kinks_close_together_where_the_utility_must_lose(shift):
     """U is flat around the mean, but the floor leaves the variance nowhere else to go."""
@@ -267,6 +279,7 @@ def test_a_utility_that_gives_nan_is_an_error():
     assert _custom([1, 0, 0, 0, 1], throw=False).result == dujax.RESULTS.invalid_input
 
 
+@pytest.mark.slow
 def test_no_law_beats_the_bound_of_a_custom_utility():
     rng = np.random.default_rng(0)
     for _ in range(12):

@@ -65,6 +65,7 @@ def test_derivatives_of_the_law(mode):
     np.testing.assert_allclose(mode(parts)(POINT), mode(_scarf)(POINT), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_second_derivatives_under_vmap_and_jit():
     points = np.stack([POINT, 2 * POINT + [1, 0, 0]])
     hessians = jax.jit(jax.vmap(jax.hessian(lambda x: _stop_loss(x).value)))(points)

@@ -89,6 +89,7 @@ def test_a_payoff_that_starts_far_out_in_any_units(distance, std):
     assert_solved(solution, std / (2 * (np.hypot(1, distance) + distance)))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("full_compiler")
 def test_a_batch_of_newsvendors_and_its_gradient_under_the_usual_optimiser():
     """With no negative demand, an order below E[X²] / 2 E[X] meets a law with an atom at 0."""

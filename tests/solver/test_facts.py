@@ -27,6 +27,7 @@ def _assert_unbounded(solution, value=INF):
     assert solution.result == RESULTS.unbounded and not solution.attained
 
 
+@pytest.mark.slow
 def test_a_mean_alone_gives_jensens_bound_and_no_other():
     least = best_case(StopLoss(1.0), MEAN, Mean((3.0, 5.0)))
     assert_solved(least, 2)
@@ -35,6 +36,7 @@ def test_a_mean_alone_gives_jensens_bound_and_no_other():
     _assert_unbounded(worst_case(StopLoss(1.0), MEAN, Mean((3.0, 5.0))))
 
 
+@pytest.mark.slow
 def test_markovs_bound_however_the_weight_of_the_tail_rounds():
     for level in np.arange(1, 100, 3) / 100:
         assert_solved(
@@ -42,6 +44,7 @@ def test_markovs_bound_however_the_weight_of_the_tail_rounds():
         )
 
 
+@pytest.mark.slow
 def test_a_support_alone_gives_the_extremes_of_the_utility():
     tent = polyline([1.0], [1, -2])
     most, least = (solve(tent, MEAN, Support(-1.0, 4.0)) for solve in SOLVERS.values())
@@ -67,6 +70,7 @@ def test_an_options_price_alone_bounds_the_tail():
     assert solution.prices == pytest.approx([10])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [1.0, 1.5, 2.0, 3.0])
 def test_the_worst_cvar_under_an_absolute_moment_has_two_points(power):
     def solve(x):
@@ -84,6 +88,7 @@ def test_the_worst_cvar_under_an_absolute_moment_has_two_points(power):
     assert solution.prices[0] == pytest.approx(float(gradient[2]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sense", SOLVERS)
 def test_the_variance_as_an_expectation_gives_what_moments_give(sense):
     known = Mean(3.0) & Expected(utilities.Quadratic(0.0, 1.0), 3.0**2 + 2.0**2)
@@ -95,6 +100,7 @@ def test_the_variance_as_an_expectation_gives_what_moments_give(sense):
         np.testing.assert_allclose(solution.prices, plain.multipliers, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_quantile_alone_bounds_the_quantiles_on_one_side():
     known = Quantile(0.9, (140.0, 160.0))
     most, least = worst_case(Identity(), VaR(0.8), known), best_case(Identity(), VaR(0.95), known)
@@ -113,6 +119,7 @@ def _everything(x):
 EVERYTHING = np.array([3.0, 2.0, 0.6, 2.0, 2.5, 5.0, 0.2, 0.3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sense", "level"), [("worst", 0.0), ("best", 0.0), ("worst", 0.8)])
 def test_joined_facts_agree_with_a_linear_program(sense, level):
     x, rng = np.linspace(0, 10, 2001), np.random.default_rng(0)
@@ -131,6 +138,7 @@ def test_joined_facts_agree_with_a_linear_program(sense, level):
         assert 0.2 - 1e-7 <= masses @ np.maximum(levels - 5, 0) <= 0.3 + 1e-7
 
 
+@pytest.mark.slow
 def test_gradient_and_prices_in_every_number_of_joined_facts():
     def solve(x):
         return worst_case(polyline([1.0, 3.5, 8.0], [0, 1, -0.5, 2]), MEAN, _everything(x))
@@ -143,6 +151,7 @@ def test_gradient_and_prices_in_every_number_of_joined_facts():
     np.testing.assert_allclose(solution.prices[1:], by_ends, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_known_probability_under_a_curved_distortion():
     """The worst law puts mass 0.1 on the upper limit, and the rest on the threshold."""
     known = Support(0.0, 10.0) & Expected(Steps([4.0], [1.0]), (0.0, 0.1))
@@ -165,6 +174,7 @@ def test_facts_that_only_a_solve_shows_to_conflict():
     assert _with_median(0.99).certified
 
 
+@pytest.mark.slow
 def test_conflicting_facts_do_not_pass_for_an_infinite_value():
     known = Mean(0.0) & Expected(StopLoss(-1.0), 0.5)  # By Jensen's inequality it is at least 1.
     solution = worst_case(utilities.Quadratic(0.0, 1.0), MEAN, known, throw=False)

@@ -17,6 +17,8 @@ from tests.solver.problems import (
     polyline,
 )
 
+pytestmark = pytest.mark.slow
+
 IDENTITY = polyline([0.0], [1, 1])
 
 

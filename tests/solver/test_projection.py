@@ -21,12 +21,14 @@ def real_steps(solution):
     return np.asarray(solution.law.masses)[is_real], np.asarray(solution.law.levels)[is_real]
 
 
+@pytest.mark.slow
 def test_a_short_soak_of_every_kind_of_fact():
     family = _affine.Family(("moments", "ball", "lower", "quantiles"))
     tally, faults = _affine.soak(family, 60, seed=1)
     assert tally["solves"] == 300 and not tally["uncertified"] and not faults
 
 
+@pytest.mark.slow
 def test_a_short_soak_against_the_general_search():
     tally, faults = _affine.soak(_affine.Family(("moments", "lower")), 60, seed=1, restated=30)
     assert tally["solves"] == 330 and not tally["uncertified"] and not faults
@@ -58,6 +60,7 @@ def test_the_bound_covers_the_curve_on_a_coarse_grid():
     assert not coarse.certified and coarse.result == RESULTS.step_limit
 
 
+@pytest.mark.slow
 def test_a_heavy_tail_is_infinite_only_where_it_pays():
     def solve(factor, power):
         tail = factor * distortions.ProportionalHazard(power) + distortions.Expectation()
@@ -105,6 +108,7 @@ def summary(numbers):
     return jnp.hstack([found.value, masses @ jnp.sin(levels), *found.prices])
 
 
+@pytest.mark.slow
 def test_spare_variance_is_placed_beyond_a_known_quantile():
     # The mean is the value whatever the law, so all the variance is spare.
     known = Moments(0.0, 1.0) & Quantile(0.99, [-np.inf, 0.5])
@@ -115,6 +119,7 @@ def test_spare_variance_is_placed_beyond_a_known_quantile():
     assert masses[levels > 0.5].sum() <= 0.01 and masses[levels < -0.5].sum() <= 0.01
 
 
+@pytest.mark.slow
 def test_the_law_and_the_prices_have_the_derivatives_of_their_differences():
     direction = np.random.default_rng(1).uniform(-1, 1, len(POINT))
     moved = jax.jit(lambda x, v: jax.jvp(summary, (x,), (v,)))

@@ -143,6 +143,7 @@ def test_bad_quotes_are_refused():
         facts.Quotes([1, 2], [1, np.nan], [2, 2])
 
 
+@pytest.mark.slow
 def test_a_quantile_from_stop_loss_premiums():
     """The worst VaR is the level that a twentieth of the mass can just reach."""
     mids = black_scholes(STRIKES)
@@ -154,6 +155,7 @@ def test_a_quantile_from_stop_loss_premiums():
     assert_solved(found, truth)
 
 
+@pytest.mark.slow
 def test_quotes_beside_a_variance():
     mids, x = black_scholes(STRIKES), np.union1d(np.linspace(0, 300, 3001), STRIKES)
     known = dujax.Moments(100.0, 15.1, lower=0, upper=300) & facts.Quotes(

@@ -73,6 +73,7 @@ def test_atoms_at_one_level_are_solved_as_their_sum():
         assert solve(first, second) == pytest.approx(float(solve(half, half)), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_known_mean_lets_the_general_search_take_a_negative_density():
     def solve(mean):
         known = Moments(mean, 0.3, lower=0.0, upper=1.0)

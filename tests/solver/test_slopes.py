@@ -10,6 +10,8 @@ from dujax._solver.derivatives import refusals
 from dujax._solver.problem import Problem
 from tests.solver.problems import MEAN, STANDARD
 
+pytestmark = pytest.mark.slow
+
 
 def rare(threshold, chance):
     return facts.Expected(utilities.Steps([threshold], [1.0]), (-np.inf, chance))

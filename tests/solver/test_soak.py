@@ -7,6 +7,8 @@ import pytest
 from benchmarks import _families, _slopes
 from benchmarks.soak import Answers, soak
 
+pytestmark = pytest.mark.slow
+
 FAMILIES = {family.name: family for family in _families.LINEAR + _families.CURVED}
 
 

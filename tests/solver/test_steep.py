@@ -10,6 +10,8 @@ import dujax
 from dujax import Moments, distortions, facts, utilities
 from tests.solver.problems import MEAN, assert_solved, on_a_grid
 
+pytestmark = pytest.mark.slow
+
 
 class Terms(eqx.Module):
     """Several shapes in one, so that they share a compilation."""

@@ -37,6 +37,7 @@ def test_a_threshold_that_every_loss_can_pass(threshold, attained):
         assert dujax.evaluate(Steps([threshold], [1.0]), MEAN, solution.law) == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sense", "threshold", "inclusive", "truth"),
     [
@@ -53,6 +54,7 @@ def test_a_jump_at_a_limit(sense, threshold, inclusive, truth):
     assert solution.attained
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("distortion", "weight"),
     [
@@ -111,6 +113,7 @@ def test_derivatives_in_the_threshold_the_height_and_the_moments(derivative):
     np.testing.assert_allclose(derivative(_credit)(x), jax.jit(derivative(_cantelli))(x), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_custom_jump_has_a_value_but_its_derivative_names_steps():
     def chance(threshold, **options):
         jump = utilities.Custom(lambda x: jnp.where(x > threshold, 1.0, 0.0))

@@ -110,6 +110,7 @@ class TestWealthThatIsNeverNegative:
         assert least.value == least.bound == -np.inf and least.result == RESULTS.unbounded
 
 
+@pytest.mark.slow
 def test_a_custom_utility_under_a_custom_distortion_is_differentiated():
     """Under φ = u² the worst mean of a standard law is 1 / √3."""
 

@@ -22,6 +22,8 @@ from dujax._sweep.fingerprint import fingerprint
 from dujax._sweep.lane import trace_lane
 from dujax._sweep.parameters import read_parameters
 
+pytestmark = pytest.mark.slow
+
 LOOPBACK = "127.0.0.1"
 # 33 points in chunks of 7, 7, 7, 7 and 5: nothing divides by two or four.
 GRID = {"std": np.array([1.0, -1.0, 2.5]), "level": np.linspace(0.1, 0.9, 11)}
