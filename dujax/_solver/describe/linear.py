@@ -64,7 +64,7 @@ def _beyond(knots: Array) -> Float[Array, " 2"]:
     """
     sides = np.array([-1, 1])
     distances = jnp.where(abs(knots) < GAUGED, sides[:, None] * knots, 0)
-    return 2 * sides * distances.max(1, initial=2)
+    return distances.max(1, initial=2) * 2 * sides
 
 
 def _is_flat(
