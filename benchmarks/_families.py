@@ -125,6 +125,11 @@ def floored(p: Draw) -> Any:
     return dujax.Moments(p.origin, p.unit, lower=p.loss(p.lower * p.radius ** (p.signs[0] > 0)))
 
 
+def supported(p: Draw) -> Any:
+    """A floor that the samples respect, so that it cannot conflict with a fact read off them."""
+    return dujax.Moments(p.origin, p.unit, lower=p.loss(p.lower))
+
+
 def bounded(p: Draw) -> Any:
     return dujax.Moments(p.origin, p.unit, lower=p.loss(p.lower), upper=p.loss(p.upper))
 
@@ -243,6 +248,11 @@ class Family(NamedTuple):
     def pays_in_losses(self) -> bool:
         return self.utility in (excess, cara, plunge, quartic)
 
+    def heights(self, p: Draw) -> np.ndarray:
+        """The size of each payoff, in the units in which the soak reads its value."""
+        is_fixed = self.pays_in_losses or self.utility is steps
+        return np.ones(len(p.unit)) if is_fixed else p.heights.max(1)
+
     @property
     def has_two_moments(self) -> bool:
         return self.facts in (free, floored, bounded) and not self.joined
@@ -269,7 +279,7 @@ def joined_at_random(seed: int, count: int, share: float) -> list[Family]:
     """Piecewise-linear families with one or two further facts, each kind drawn from the seed."""
 
     def family(rng: Any) -> Family:
-        base = rng.choice([floored, bounded, boxed, deviation, rough_ball, ball])
+        base = rng.choice([supported, bounded, boxed, deviation, rough_ball, ball])
         return Family(
             rng.choice([excess, ramp, tiers, zigzag, cliff, steps, signed_steps]),
             rng.choice([mean, var, var, cvar, rvar, percentiles]),

@@ -168,7 +168,7 @@ def faults(
     far = abs(p.starts[:, -1]) + abs(p.origin / p.unit) + 1
     rounding = 2e-15 * far / p.widths.min(1)
     size = np.fmax(np.fmax(one.size, other.size), np.fmax(abs(one.value), abs(other.value)))
-    heights = np.ones_like(far) if family.pays_in_losses else p.heights.max(1)
+    heights = family.heights(p)
     slack = (1e-8 + rounding) * size + _ROUNDING * (far if family.pays_in_losses else heights)
     with np.errstate(invalid="ignore"):
         yield "a value beats the other bound", ~(one.value <= other.bound + slack)
@@ -214,7 +214,7 @@ def slope_faults(
             p = jax.tree.map(lambda x, move: x + (t * move.T).T, p, own.draw)
         return jax.tree.map(lambda field: field.reshape(-1, count), solve(p, own))
 
-    rounding = _ROUNDING * (1 if family.pays_in_losses else draws.heights.max(1))
+    rounding = _ROUNDING * family.heights(draws)
     is_solved = base.certified & np.isfinite(base.value)
     is_refused = is_solved & np.isnan(base.slope + base.priced)
     tally.update(slopes=int(is_solved.sum()), refused=int(is_refused.sum()))
