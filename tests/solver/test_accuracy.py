@@ -91,3 +91,38 @@ def errors(problem, formula, count):
 def test_a_gradient_is_as_accurate_as_stated(problem, formula, usually, always):
     found = errors(problem, formula, 20)
     assert np.median(found) <= usually and found.max() <= always
+
+
+@pytest.mark.parametrize("curvature", [0.0, 0.9])
+def test_a_level_moves_with_a_kink_that_is_not_declared(curvature):
+    """The ramp's top is its only peak, and Cantelli's law rests on it."""
+
+    def value(x, rise, fall):
+        def ramp(loss):
+            share = jnp.maximum(loss - x[0], 0) / x[1]
+            up = share + rise * share * (jnp.minimum(share, 2) - 1)
+            return x[2] * jnp.minimum(up, 1 - fall * jnp.tanh(jnp.maximum(share - 1, 0)))
+
+        problem = utilities.Custom(ramp), distortions.Expectation(), Moments(0.0, 1.0)
+        return worst_case(*problem, throw=False).value
+
+    rng = np.random.default_rng(0)
+    # A start, a width and a height.
+    points = np.exp(rng.uniform(np.log([2, 1e-3, 0.05]), np.log([4, 1.5, 20]), (100, 3)))
+    found = jax.vmap(jax.grad(value))(points, *rng.uniform(0, curvature, (2, 100)))
+    truth = jax.vmap(jax.grad(lambda x: x[2] / (1 + (x[0] + x[1]) ** 2)))(points)
+    assert (abs(found - truth).max(1) <= 1e-3 * abs(truth).max(1)).all()
+
+
+def test_a_utility_may_overflow_where_it_has_no_weight():
+    """The lower of Cantelli's two levels lies 100 deviations down, and φ ignores it."""
+
+    def value(x):
+        problem = utilities.Exponential(-x[0]), distortions.CVaR(x[1]), Moments(0.0, 1.0)
+        return worst_case(*problem).value
+
+    def truth(x):
+        return utilities.Exponential(-x[0])(jnp.sqrt(x[1] / (1 - x[1])))
+
+    x = np.array([30, 1e-4])
+    np.testing.assert_allclose(jax.grad(value)(x), jax.grad(truth)(x), rtol=1e-3)

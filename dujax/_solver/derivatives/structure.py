@@ -53,7 +53,8 @@ def identify(
 
     edges, on_kink = Edges.of(law.masses), None
     if not all(function._is_smooth for function in problem.functions):
-        _, (before, after), _ = beside(problem, frame, losses)
+        _, slopes, _ = beside(problem, frame, losses)
+        before, after = slopes[0]
         least = abs(context.functions.units[0]) / frame.scale * 1e-3
         on_kink = abs(after - before) > 1e-5 * (abs(after) + abs(before) + least)
     corners = problem.corners()

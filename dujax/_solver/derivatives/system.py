@@ -138,8 +138,13 @@ class System(NamedTuple):
 
     def _kink_moves(self, problem: Problem) -> Float[Array, " steps"]:
         """Zeros, with the derivative of the point where the tangents on either side meet."""
-        (left, right), (before, after), step = beside(problem, self.frame, self.losses)
-        bend = jnp.where(self.on_kink & (before != after), before - after, 1)  # pyright: ignore[reportOptionalOperand]
+        assert self.on_kink is not None
+        values, slopes, step = beside(problem, self.frame, self.losses)
+        (left, right), (before, after) = values[0], slopes[0]
+        # Where the sides are curved, part of the change of slope across a step is theirs.
+        near, far = slopes[:, 0] - slopes[:, 1]
+        bend = jnp.where(abs(far - near) < abs(near) / 2, 2 * near - far, near)
+        bend = jnp.where(self.on_kink & (near != 0), bend, 1)
         return moving((right - left - step * (before + after)) / bend)
 
     def _values(self, problem: Problem, index: int, losses: Array) -> Float[Array, "members steps"]:
@@ -160,11 +165,11 @@ class System(NamedTuple):
             values += jnp.where(self.passed[index], function._jumps().heights, 0).sum(1)
         return (values - self.bases[index]) / self.units[index]
 
-    def _far(self, problem: Problem, index: int, point: Point) -> Float[Array, "members 2"]:
-        """A function's part in the escape at each end."""
-        losses = jnp.where(
-            self.escape.masses > 0, point.frame.loss(point.escape.levels), self.losses[0]
-        )
+    def _far(
+        self, problem: Problem, index: int, point: Point, harmless: Array
+    ) -> Float[Array, "members 2"]:
+        """A function's part in the escape at each end. It is finite at the `harmless` loss."""
+        losses = jnp.where(self.escape.masses > 0, point.frame.loss(point.escape.levels), harmless)
         values = (problem.functions[index]._rows(losses) - self.bases[index]) / self.units[index]
         return point.escape.masses * jnp.where(self.escape.masses > 0, values, 0)
 
@@ -181,14 +186,15 @@ class System(NamedTuple):
             outer, exponents = ends.end_weights(distortion, self.tails.masses)
             bonus = outer * ends.tail_bonus(self.tails.growth, exponents)
             weights += (self.tails.shares * bonus[:, None]).sum(0)
-        losses = point.losses
+        losses, harmless = point.losses, self.losses[0]
         if problem.utility.is_curved:  # It may be infinite where it has no weight.
-            losses = jnp.where(weights > 0, losses, at(self.losses, jnp.argmax(weights)))
+            harmless = at(self.losses, jnp.argmax(weights))
+            losses = jnp.where(weights > 0, losses, harmless)
         value = (weights * self._values(problem, 0, losses)).sum()
         if distortion.has_density and (problem.utility.is_curved or problem.order < 2):
             near = jnp.asarray(jnp.finfo(masses.dtype).eps ** 0.75, masses.dtype)
             densities = distortion._at_both_ends(near[None])[:, 0] / near
-            value += (densities * self._far(problem, 0, point)).sum()
+            value += (densities * self._far(problem, 0, point, harmless)).sum()
         # Weights are differentiated freely, so the base counts with whatever they sum to.
         return value + self.bases[0] / self.units[0] * moving(
             distortion(jnp.ones((), masses.dtype))
@@ -210,7 +216,7 @@ class System(NamedTuple):
             side = self.binds[first : first + len(low)]
             target = jnp.where(side == 0, 0, jnp.where(side > 0, high, low))
             total = (masses * self._values(problem, index, point.losses)).sum(1)
-            total += self._far(problem, index, point).sum(1)
+            total += self._far(problem, index, point, self.losses[0]).sum(1)
             errors.append(total - (target - self.bases[index]) / self.units[index])
         for ball, unit in zip(known.balls, self.radii, strict=True):
             ratio = point.frame.scale / self.frame.scale
@@ -248,17 +254,20 @@ class System(NamedTuple):
 
 
 def beside(problem: Problem, frame: Frame, losses: Array) -> tuple[Array, Array, Array]:
-    """The sum of the custom curves just below and above each loss, its slopes, and the distance."""
+    """The sum of the custom curves beside each loss, its slopes there, and the length of a step.
+
+    The first axis is one step away and then two, and the second is below and then above.
+    """
     rough: list[AbstractUtility] = [f for f in problem.functions if not f._is_smooth]
     eps = jnp.finfo(losses.dtype).eps
     step = lax.stop_gradient(jnp.maximum(eps**0.45 * frame.scale, 16 * eps * abs(losses)))
     lower, upper = lax.stop_gradient(problem.limits)
     # A loss at a limit is pinned there already, so it may be read anywhere inside.
     if lower is not None:
-        losses = jnp.maximum(losses, lower + 2 * step)
+        losses = jnp.maximum(losses, lower + 3 * step)
     if upper is not None:
-        losses = jnp.minimum(losses, upper - 2 * step)
-    sides = jnp.stack([losses - step, losses + step])
+        losses = jnp.minimum(losses, upper - 3 * step)
+    sides = losses + step * np.array([[-1, 1], [-2, 2]], losses.dtype)[..., None]
     return *jax.jvp(
         lambda x: sum(f.curve(x) for f in rough), (sides,), (jnp.ones_like(sides),)
     ), step

@@ -37,6 +37,10 @@ _QUARTERS = np.linspace(0, 1, 5)
 _EDGE = 1e-4
 """The outer probes lie this share of an interval from its ends."""
 
+_FIT = 0.45
+"""A parabola fits if no third difference exceeds this share of the largest second one. At a kink
+that share is at least a half, wherever the kink lies among the five points."""
+
 _AUDITED, _AUDITS, _MOST_PEAKS = LEVELS[abs(LEVELS) <= 64], 128, 8
 """Narrow peaks are looked for between these levels, at so many points in each interval."""
 
@@ -177,7 +181,8 @@ def _zoom(
         first = jnp.where(first > 0, first, whole)
         is_tiny = width <= frame.grain(start)
         jumps = is_tiny & (rise > 0.9 * whole) & (rise > 1e-3 * first + 1e-9)
-        goes_on = is_rough & ~is_tiny & (abs(jnp.diff(bends, axis=1)).sum(0).max(0) > 0.6 * bend)
+        misfit = abs(jnp.diff(bends, axis=1)).sum(0).max(0)
+        goes_on = is_rough & ~is_tiny & (misfit > _FIT * bend)
         start, width = pick(goes_on, (start + width * window / 4, width / 2), (start, width))
         return start, width, goes_on, jumps, first
 
